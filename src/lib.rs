@@ -1,0 +1,3 @@
+//! Memoization that is never stale.
+
+pub use cache_core::Error;
