@@ -87,10 +87,9 @@ impl OpenFile {
         self.writable
     }
 
-    /// How long ago it was last found at its path.
-    pub fn unchecked_for(&self) -> Duration {
-        let checked = Duration::from_nanos(self.checked.load(Relaxed));
-        self.opened.elapsed().saturating_sub(checked)
+    /// When it was last found at its path.
+    pub fn checked_at(&self) -> Instant {
+        self.opened + Duration::from_nanos(self.checked.load(Relaxed))
     }
 
     /// Its length, if its path still leads to it.
@@ -106,7 +105,7 @@ impl OpenFile {
     /// A cheaper [`Self::len_if_current`]. It notices at once that the file was deleted or replaced,
     /// but only within 10 ms that it or its folder was moved away.
     pub fn len_if_linked(&self) -> Option<u64> {
-        if self.unchecked_for() < PATH_CHECK
+        if self.checked_at().elapsed() < PATH_CHECK
             && let Some(len) = self.len_if_named_once()
         {
             return Some(len);

@@ -85,6 +85,17 @@ impl Mapping {
         })
     }
 
+    /// Sets the word at `offset`, which was `seen`, unless someone has since put more than `value`.
+    #[inline]
+    pub fn raise(&self, offset: u64, seen: u64, value: u64) {
+        if let Some(word) = self.word(offset).filter(|_| self.writable) {
+            _ = word.try_update(AcqRel, Acquire, |stored| {
+                let stored = u64::from_le(stored);
+                (stored == seen || stored < value).then_some(value.to_le())
+            });
+        }
+    }
+
     /// A copy of `len` bytes from `offset` on, if they are mapped.
     #[inline]
     pub fn copy(&self, offset: u64, len: usize) -> Option<Vec<u8>> {

@@ -63,8 +63,8 @@ impl SignalFile {
         }))
     }
 
-    /// Changes the word. Call this *after* writing the log, and under no lock: if the file is new
-    /// it sleeps for up to 120 ms. A [`Signal`] that was taken earlier is out of date afterwards.
+    /// Changes the word. Call this *after* writing the log. If the file is new, it sleeps for up to
+    /// 120 ms. A [`Signal`] that was taken earlier is out of date afterwards.
     pub fn raise(&self) -> Result<(), Error> {
         for _ in 0..3 {
             let words = (self.0.create()).map_err(|cause| self.error("write", &cause))?;

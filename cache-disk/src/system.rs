@@ -1,0 +1,58 @@
+//! The seam through which tests step the clock, restart the machine and make file operations fail.
+
+use std::{
+    fmt::Debug,
+    io,
+    path::Path,
+    time::{SystemTime, UNIX_EPOCH},
+};
+
+pub use cache_signal::OpenFile;
+
+/// A file operation other than a write or the sync of a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Operation {
+    Open,
+    List,
+    CreateFolder,
+    Rename,
+    Remove,
+    Lock,
+    SyncFolder,
+    Signal,
+}
+
+/// What the store asks of the machine. The provided methods are the real thing.
+pub trait System: Debug + Send + Sync + 'static {
+    /// Nanoseconds since 1970.
+    fn now(&self) -> u64 {
+        let since = SystemTime::now().duration_since(UNIX_EPOCH);
+        since.map_or(0, |since| since.as_nanos() as u64)
+    }
+
+    /// A number that changes when the machine restarts.
+    fn boot(&self) -> Option<u64> {
+        cache_signal::boot_id()
+    }
+
+    /// Runs before each operation. An error takes the place of the operation.
+    fn permit(&self, _operation: Operation, _path: &Path) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Writes all of `bytes` at `offset`.
+    fn write(&self, file: &OpenFile, bytes: &[u8], offset: u64) -> io::Result<()> {
+        file.write_at(bytes, offset)
+    }
+
+    /// Makes the content of `file` outlast a power loss.
+    fn sync(&self, file: &OpenFile) -> io::Result<()> {
+        file.file().sync_data()
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Machine;
+
+impl System for Machine {}

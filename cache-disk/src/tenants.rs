@@ -1,0 +1,258 @@
+//! Gets, puts and removes records, keeping each tenant to the shard of one freshness.
+
+use std::{
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use cache_core::backend::{Address, Found, Record};
+use cache_signal::{Lock, OpenFile};
+
+use crate::{
+    folder::{self, Folder, Place},
+    names::Names,
+    open_shards::{OpenShard, OpenShards},
+    settings::Limits,
+    shard::{
+        header::{Content, Header, unless_future},
+        record,
+        view::{Lookup, Shard, View, hash},
+        write::{Incoming, Rewrite},
+    },
+    usage::Usage,
+};
+
+/// All shards of a store.
+#[derive(Debug)]
+pub(crate) struct Tenants {
+    pub(crate) folder: Arc<Folder>,
+    pub(crate) usage: Arc<Usage>,
+    pub(crate) limits: Limits,
+    pub(crate) open: OpenShards,
+}
+
+impl Tenants {
+    pub(crate) fn get(&self, at: &Address<'_>) -> io::Result<Found> {
+        if let Some(open) = self.open.get(at)
+            && let Some(view) = open.shard.view_if_current()
+        {
+            return Ok(self.read(view, at));
+        }
+        let place = self.folder.place_of(at);
+        if !self.folder.has(&place)? {
+            return Ok(Found::Nothing);
+        }
+        if let Some(open) = self.open_shard(&place, at)? {
+            return Ok((open.shard.view()).map_or(Found::Nothing, |view| self.read(view, at)));
+        }
+        let rivals = self.rivals(&place, at)?;
+        if rivals.iter().any(|(_, read_at)| *read_at < at.read_at) {
+            // The answer is the same if they stay, as in a read-only folder.
+            _ = self.remove_earlier(&place, at);
+        }
+        Ok(if rivals.is_empty() {
+            Found::Nothing
+        } else {
+            Found::OtherFreshness
+        })
+    }
+
+    fn read(&self, view: View<'_>, at: &Address<'_>) -> Found {
+        let is_use = at.read_at != 0;
+        if is_use {
+            view.shard.note_use(at.read_at, &*self.folder.system);
+        }
+        let Lookup::Found(slot, stored) = view.find(at.key) else {
+            return Found::Nothing;
+        };
+        if is_use {
+            view.index.touch(slot, view.shard.tick());
+        }
+        Found::Record(stored.into_record())
+    }
+
+    fn remove_earlier(&self, place: &Place, at: &Address<'_>) -> io::Result<()> {
+        let _lock = self.lock(place)?;
+        for (path, read_at) in self.rivals(place, at)? {
+            if read_at < at.read_at {
+                self.remove_shard(&path)?;
+            }
+        }
+        self.folder.prune(place);
+        Ok(())
+    }
+
+    pub(crate) fn put(&self, at: &Address<'_>, record: &Record, replaces: u64) -> io::Result<bool> {
+        if let Some(open) = self.open.get(at) {
+            let _lock = self.folder.lock(open.lock)?;
+            if let Some(view) = open.shard.view_if_current()
+                && view.shard.file.is_writable()
+            {
+                return self.write(view, at, record, replaces);
+            }
+        }
+        let place = self.folder.place_of(at);
+        let _lock = self.lock(&place)?;
+        if self.folder.has(&place)? {
+            if let Some(open) = self.open_shard(&place, at)?
+                && let Some(view) = open.shard.view()
+            {
+                return self.write(view, at, record, replaces);
+            }
+            let rivals = self.rivals(&place, at)?;
+            if rivals.iter().any(|(_, read_at)| *read_at > at.read_at) {
+                return Ok(false);
+            }
+            (rivals.iter()).try_for_each(|(path, _)| self.remove_shard(path))?;
+        } else {
+            self.folder.create(&place)?;
+        }
+        let created = self.create_shard(&place, at, record);
+        created.inspect_err(|_| self.folder.prune(&place))?;
+        Ok(true)
+    }
+
+    fn create_shard(&self, place: &Place, at: &Address<'_>, record: &Record) -> io::Result<()> {
+        let salt = getrandom::u64()?;
+        let (hash, bytes) = (hash(at.key, salt), &record::encode(at.key, record, salt));
+        let mut plan = Rewrite::empty(Header {
+            names: Names::of(at),
+            salt,
+            read_at: at.read_at,
+            used_at: self.folder.system.now(),
+        });
+        plan.add(Incoming { hash, bytes }, &self.limits);
+        self.rewrite(&plan, &place.shard(at.freshness))
+    }
+
+    fn write(
+        &self,
+        view: View<'_>,
+        at: &Address<'_>,
+        record: &Record,
+        replaces: u64,
+    ) -> io::Result<bool> {
+        let system = &*self.folder.system;
+        let lookup = writable(view)?.find(at.key);
+        let mut replaced = None;
+        if let Lookup::Found(slot, old) = &lookup {
+            if unless_future(old.moment(), system.now()) > replaces {
+                return Ok(false);
+            }
+            replaced = Some(*slot);
+        }
+        view.shard.note_use(at.read_at, system);
+        let bytes = &record::encode(at.key, record, view.shard.header.salt);
+        let incoming = Incoming {
+            hash: view.hash(at.key),
+            bytes,
+        };
+        if let Some(len) = view.append(system, self.limits.shard, &lookup, incoming)? {
+            self.usage.resized(view.len, len);
+        } else {
+            let mut plan = Rewrite::of(view, system.now(), replaced);
+            plan.add(incoming, &self.limits);
+            self.rewrite(&plan, view.shard.file.path())?;
+        }
+        Ok(true)
+    }
+
+    pub(crate) fn remove(&self, at: &Address<'_>) -> io::Result<()> {
+        if let Some(open) = self.open.get(at)
+            && open.shard.view_if_current().is_some()
+        {
+            let _lock = self.folder.lock(open.lock)?;
+            if let Some(view) = open.shard.view_if_current() {
+                return writable(view)?.remove(at.key);
+            }
+        }
+        let place = self.folder.place_of(at);
+        if !self.folder.has(&place)? {
+            return Ok(());
+        }
+        let _lock = self.lock(&place)?;
+        let open = self.open_shard(&place, at)?;
+        let view = open.as_ref().and_then(|open| open.shard.view());
+        view.map_or(Ok(()), |view| writable(view)?.remove(at.key))
+    }
+
+    /// Locks a place whose files are then opened by path.
+    pub(crate) fn lock(&self, place: &Place) -> io::Result<Lock> {
+        self.folder.locks.follow_path();
+        self.folder.lock(place.lock)
+    }
+
+    fn open_shard(&self, place: &Place, at: &Address<'_>) -> io::Result<Option<Arc<OpenShard>>> {
+        let path = place.shard(at.freshness);
+        match self.examine(&path)? {
+            Some((file, Content::Shard(header))) if header.names.are_of(at) => {
+                let (shard, lock) = (Shard::map(file, header)?, place.lock);
+                let open = Arc::new(OpenShard { shard, lock });
+                self.open.insert(at, open.clone());
+                Ok(Some(open))
+            }
+            _ => {
+                self.open.close(&path);
+                Ok(None)
+            }
+        }
+    }
+
+    /// Opens the file at `path`, if there is one, and tells what it is.
+    pub(crate) fn examine(&self, path: &Path) -> io::Result<Option<(OpenFile, Content)>> {
+        let file = self.folder.open(path)?;
+        (file.map(|file| Header::read(&file).map(|content| (file, content)))).transpose()
+    }
+
+    /// Whether a shard of these names belongs at `path`, and wasn't just copied there.
+    pub(crate) fn is_in_place(&self, names: &Names, path: &Path) -> bool {
+        let place = self.folder.place_of(&names.address(0, &[]));
+        place.shard(&names.freshness) == path
+    }
+
+    /// The tenant's shards of other freshnesses, each with when that was read.
+    fn rivals(&self, place: &Place, at: &Address<'_>) -> io::Result<Vec<(PathBuf, u64)>> {
+        let own = place.shard(at.freshness);
+        let mut rivals = Vec::new();
+        for path in self
+            .folder
+            .shards(place)?
+            .into_iter()
+            .filter(|path| *path != own)
+        {
+            let read_at = match self.examine(&path)? {
+                Some((_, Content::Shard(header))) => header.read_at,
+                Some((_, Content::Unreadable(_))) => 0,
+                Some((_, Content::Foreign)) | None => continue,
+            };
+            rivals.push((path, unless_future(read_at, self.folder.system.now())));
+        }
+        Ok(rivals)
+    }
+
+    /// The caller holds the tenant's lock, as for [`Self::remove_shard`].
+    pub(crate) fn rewrite(&self, plan: &Rewrite<'_>, path: &Path) -> io::Result<()> {
+        let before = folder::len(path);
+        let after = plan.write(&self.folder, path)?;
+        self.open.close(path);
+        self.usage.resized(before, after);
+        Ok(())
+    }
+
+    pub(crate) fn remove_shard(&self, path: &Path) -> io::Result<()> {
+        let before = folder::len(path);
+        self.open.close(path);
+        self.folder.remove(path)?;
+        self.usage.resized(before, 0);
+        Ok(())
+    }
+}
+
+fn writable(view: View<'_>) -> io::Result<View<'_>> {
+    if !view.shard.file.is_writable() {
+        let cause = "the shard is read-only";
+        return Err(io::Error::new(io::ErrorKind::PermissionDenied, cause));
+    }
+    Ok(view)
+}
