@@ -1,0 +1,50 @@
+//! The limits on a record's address and size, and the hashes that databases index it by.
+
+use cache_core::{
+    Error, ErrorKind,
+    backend::{Address, MAX_KEY, MAX_NAME, Record, error},
+};
+use xxhash_rust::xxh3::{Xxh3Default, xxh3_128};
+
+/// Stands in for names and keys, which may be too long for an index. They are compared too.
+pub(crate) type Digest = [u8; 16];
+
+pub(crate) fn key_digest(key: &[u8]) -> Digest {
+    xxh3_128(key).to_be_bytes()
+}
+
+/// Identifies the records of one table and tenant.
+pub(crate) fn shard_digest(at: &Address<'_>) -> Digest {
+    digest(&[at.table.as_bytes(), at.tenant.as_bytes()])
+}
+
+/// Hashes each part after its length, so that no two lists run together.
+pub(crate) fn digest(parts: &[&[u8]]) -> Digest {
+    let mut hasher = Xxh3Default::new();
+    for part in parts {
+        hasher.update(&(part.len() as u64).to_le_bytes());
+        hasher.update(part);
+    }
+    hasher.digest128().to_be_bytes()
+}
+
+pub(crate) fn check_address(at: &Address<'_>) -> Result<(), Error> {
+    check("table name", at.table.len(), MAX_NAME)?;
+    check("tenant", at.tenant.len(), MAX_NAME)?;
+    check("freshness", at.freshness.len(), MAX_NAME)?;
+    check("key", at.key.len(), MAX_KEY)
+}
+
+/// `limit` is the most that the store takes for a value and its basis.
+pub(crate) fn check_record(at: &Address<'_>, record: &Record, limit: usize) -> Result<(), Error> {
+    check_address(at)?;
+    check("value", record.value.len() + record.basis.len(), limit)
+}
+
+fn check(what: &str, length: usize, limit: usize) -> Result<(), Error> {
+    if length <= limit {
+        return Ok(());
+    }
+    let message = format!("a {what} of {length} bytes is past the limit of {limit} bytes");
+    Err(error(ErrorKind::InvalidInput, message))
+}

@@ -1,0 +1,103 @@
+//! The store on PostgreSQL.
+
+mod connection;
+mod leases;
+mod log;
+mod records;
+mod runtime;
+mod tls;
+mod url;
+
+use std::{fmt, sync::Arc};
+
+use cache_core::{
+    Error,
+    backend::{
+        Address, Backend, Changes, Found, Lease, Mark, Pace, Position, Record, Stamps, Tables,
+    },
+};
+
+use self::connection::Database;
+use crate::{
+    remote::{Patience, leases::Leases, stamps_in_chunks},
+    shards::{self, Sweeper},
+};
+
+/// Records, the invalidation log and leases in a PostgreSQL database.
+pub struct Postgres {
+    database: Database,
+    patience: Patience,
+    sweeper: Sweeper,
+    leases: Leases,
+}
+
+impl Postgres {
+    /// Checks the URL. The first request connects, and creates the schema if it is missing.
+    pub fn open(url: &str, patience: Patience) -> Result<Self, Error> {
+        patience.check()?;
+        let database = Database::new(url::parse(url)?, patience.timeout)?;
+        Ok(Self {
+            leases: Leases::start(Arc::new(database.clone()))?,
+            database,
+            patience,
+            sweeper: Sweeper::default(),
+        })
+    }
+}
+
+impl fmt::Debug for Postgres {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.database.label())
+    }
+}
+
+impl Backend for Postgres {
+    fn get(&self, at: &Address<'_>) -> Result<Found, Error> {
+        records::get(&self.database, at)
+    }
+
+    fn put(&self, at: &Address<'_>, record: &Record, replaces: u64) -> Result<bool, Error> {
+        let put = records::put(&self.database, at, record, replaces)?;
+        Ok(self.sweeper.after(put, &self.database))
+    }
+
+    fn remove(&self, at: &Address<'_>) -> Result<(), Error> {
+        records::remove(&self.database, at)
+    }
+
+    fn clear(&self, tables: Tables<'_>) -> Result<(), Error> {
+        shards::clear(&self.database, tables)
+    }
+
+    fn scan(
+        &self,
+        tables: Tables<'_>,
+        visit: &mut dyn FnMut(&Address<'_>, Record),
+    ) -> Result<(), Error> {
+        shards::scan(&self.database, tables, visit)
+    }
+
+    fn create(&self) -> Result<(), Error> {
+        log::changes(&self.database, None).map(drop)
+    }
+
+    fn changes(&self, since: Option<Position>) -> Result<Changes, Error> {
+        log::changes(&self.database, since)
+    }
+
+    fn invalidate(&self, since: Option<Position>, marks: &[Mark]) -> Result<Changes, Error> {
+        log::invalidate(&self.database, since, marks)
+    }
+
+    fn stamps(&self, marks: &[Mark]) -> Result<Stamps, Error> {
+        stamps_in_chunks(marks, |chunk| log::stamps(&self.database, chunk))
+    }
+
+    fn lease(&self, name: u128) -> Result<Option<Box<dyn Lease>>, Error> {
+        self.leases.take(name)
+    }
+
+    fn pace(&self) -> Pace {
+        self.patience.pace()
+    }
+}

@@ -1,0 +1,93 @@
+//! What the stores across a network share: time limits, pooled connections and leases.
+
+pub(crate) mod leases;
+pub(crate) mod pool;
+
+use std::{sync::Arc, time::Duration};
+
+use cache_core::{
+    Error, ErrorKind,
+    backend::{Mark, Pace, Stamps, error},
+};
+use rustls::crypto::{CryptoProvider, ring};
+
+const POLL: Duration = Duration::from_millis(20);
+const MAX_TIMEOUT: Duration = Duration::from_secs(3600);
+/// The slowest transfer that doesn't count as a fault.
+const BYTES_PER_MILLISECOND: usize = 10_000;
+/// The most marks that one request asks about.
+const STAMPS_PER_REQUEST: usize = 4096;
+
+/// How long a process bears with a server that doesn't answer.
+#[derive(Clone, Copy, Debug)]
+pub struct Patience {
+    /// The wait for a connection or an answer.
+    pub timeout: Duration,
+    /// How long memory is trusted without news from the log. `None` is for good.
+    pub trust: Option<Duration>,
+}
+
+impl Default for Patience {
+    fn default() -> Self {
+        Self {
+            timeout: Duration::from_secs(1),
+            trust: Some(Duration::from_secs(2)),
+        }
+    }
+}
+
+impl Patience {
+    pub(crate) fn check(self) -> Result<(), Error> {
+        if (Duration::from_millis(1)..=MAX_TIMEOUT).contains(&self.timeout) {
+            return Ok(());
+        }
+        Err(invalid("the time-out must be from 1 ms to 1 hour"))
+    }
+
+    pub(crate) fn pace(self) -> Pace {
+        Pace {
+            poll: POLL,
+            trust: self.trust,
+        }
+    }
+}
+
+/// The time that a request of this size gets on top of the time-out.
+pub(crate) fn transfer_time(bytes: usize) -> Duration {
+    Duration::from_millis((bytes / BYTES_PER_MILLISECOND) as u64)
+}
+
+/// The cryptography for TLS: what the program has installed, or else `ring`.
+#[allow(
+    deprecated,
+    reason = "`ring` lacks post-quantum key exchange, but is far lighter to build"
+)]
+pub(crate) fn crypto_provider() -> Arc<CryptoProvider> {
+    let installed = CryptoProvider::get_default().cloned();
+    installed.unwrap_or_else(|| Arc::new(ring::default_provider()))
+}
+
+/// An error in a URL or a setting. It never quotes the URL: a password may be anywhere in a bad one.
+pub(crate) fn invalid(message: impl std::fmt::Display) -> Error {
+    error(ErrorKind::InvalidInput, message)
+}
+
+/// Reads stamps in requests of bounded size.
+pub(crate) fn stamps_in_chunks(
+    marks: &[Mark],
+    read: impl Fn(&[Mark]) -> Result<Stamps, Error>,
+) -> Result<Stamps, Error> {
+    let mut chunks = marks.chunks(STAMPS_PER_REQUEST);
+    // The first position is the only one up to which all of the answers are complete.
+    let mut all = read(chunks.next().unwrap_or_default())?;
+    for chunk in chunks {
+        let more = read(chunk)?;
+        if more.position.epoch != all.position.epoch {
+            let message = "the invalidation log was lost while it was being read";
+            return Err(error(ErrorKind::Store, message));
+        }
+        all.floor = more.floor;
+        all.latest.extend(more.latest);
+    }
+    Ok(all)
+}

@@ -1,0 +1,25 @@
+//! One conformance suite that runs on every store, and the faults of each kind of store.
+//!
+//! Tests that need a server start their own. Run them with `--include-ignored`.
+#![cfg(unix)]
+
+#[macro_use]
+mod site;
+mod sample;
+#[path = "../servers/mod.rs"]
+mod servers;
+
+// On every store.
+mod leases;
+mod log;
+mod records;
+
+// On some.
+mod outages;
+mod postgres;
+mod redis;
+mod redis_cluster;
+mod shards;
+mod sqlite;
+mod tls;
+mod urls;

@@ -1,0 +1,79 @@
+//! PostgreSQL keeps the cache over a clean restart, and starts an epoch when it goes back in time.
+
+use crate::{
+    sample::{assert_invalidation_outlasts, at, end, is_valid, put, value},
+    servers::{PostgresServer, Server},
+    site::open,
+};
+
+#[test]
+#[ignore = "needs PostgreSQL's programs"]
+fn a_clean_restart_and_a_vacuum_keep_the_cache() {
+    let server = PostgresServer::new();
+    let store = &*open(&server.new_store("shop"));
+    let made = end(store);
+    put(store, &at("t", "k"), "v");
+    store.invalidate(None, &[7]).unwrap();
+    server.sql("shop", "VACUUM (FULL, FREEZE)");
+    server.stop();
+    server.start();
+    assert!(is_valid(store, made, 8) && !is_valid(store, made, 7));
+    assert_eq!(value(store, &at("t", "k")).unwrap(), "v");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL's programs"]
+fn a_restored_dump_or_a_truncated_log_revives_nothing() {
+    let server = PostgresServer::new();
+    let store = &*open(&server.new_store("shop"));
+    end(store);
+    assert_invalidation_outlasts(store, server.dump("shop"));
+    assert_invalidation_outlasts(store, || {
+        server.sql("shop", "TRUNCATE versioned_cache_marks");
+    });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL's programs"]
+fn a_failover_to_a_lagging_standby_revives_nothing() {
+    let primary = PostgresServer::new();
+    let url = primary.new_store("shop");
+    end(&*open(&url));
+    let standby = primary.lagging_standby();
+    assert!(open(&standby.url("shop")).changes(None).is_err());
+    let both = format!(
+        ",127.0.0.1:{}/shop?target_session_attrs=read-write",
+        standby.port
+    );
+    assert_invalidation_outlasts(&*open(&url.replace("/shop", &both)), || {
+        primary.crash();
+        standby.sql("postgres", "SELECT pg_promote()");
+    });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL's programs"]
+fn a_full_log_forgets_its_oldest_marks_and_says_so() {
+    let server = PostgresServer::new();
+    let store = &*open(&server.new_store("shop"));
+    let start = end(store);
+    let oldest = store
+        .invalidate(None, &Vec::from_iter(0..1024))
+        .unwrap()
+        .position;
+    // Stands for two million more marks, which would take a minute to log.
+    let pad = "UPDATE versioned_cache_log
+               SET marks = marks + 2097152 - 1024, written_by = pg_current_xact_id()::xid";
+    server.sql("shop", pad);
+    store.invalidate(None, &Vec::from_iter(2000..3024)).unwrap();
+    assert_eq!(
+        server.sql("shop", "SELECT min(mark) FROM versioned_cache_marks"),
+        "2000"
+    );
+    assert!(!is_valid(store, start, 5) && is_valid(store, oldest, 5));
+    assert_eq!(store.changes(Some(start)).unwrap().marks, None);
+    assert_eq!(
+        store.changes(Some(oldest)).unwrap().marks.unwrap().len(),
+        1024
+    );
+}
