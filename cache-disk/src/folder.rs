@@ -224,12 +224,7 @@ impl Folder {
 
     /// Makes the names in the store's own folder outlast a power loss.
     pub(crate) fn sync(&self) -> io::Result<()> {
-        self.system.permit(Operation::SyncFolder, &self.root)?;
-        // Other systems can't open a folder, and sync a name along with its file.
-        if cfg!(unix) {
-            fs::File::open(&self.root)?.sync_all()?;
-        }
-        Ok(())
+        self.system.sync_folder(&self.root)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::{
     fmt::Debug,
+    fs::File,
     io,
     path::Path,
     time::{SystemTime, UNIX_EPOCH},
@@ -9,7 +10,7 @@ use std::{
 
 pub use cache_signal::OpenFile;
 
-/// A file operation other than a write or the sync of a file.
+/// A file operation other than a write or a sync.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum Operation {
@@ -19,7 +20,6 @@ pub enum Operation {
     Rename,
     Remove,
     Lock,
-    SyncFolder,
     Signal,
 }
 
@@ -49,6 +49,15 @@ pub trait System: Debug + Send + Sync + 'static {
     /// Makes the content of `file` outlast a power loss.
     fn sync(&self, file: &OpenFile) -> io::Result<()> {
         file.file().sync_data()
+    }
+
+    /// Makes the names in a folder outlast a power loss.
+    fn sync_folder(&self, dir: &Path) -> io::Result<()> {
+        // Other systems can't open a folder, and sync a name along with its file.
+        if cfg!(unix) {
+            File::open(dir)?.sync_all()?;
+        }
+        Ok(())
     }
 }
 

@@ -146,8 +146,9 @@ mod system {
         }
 
         pub(super) fn len_if_named_once(&self) -> Option<u64> {
-            let now = self.file.metadata().ok()?;
-            (now.nlink() == 1).then_some(now.len())
+            // `File::metadata` asks for more, which shows in the time of every get.
+            let now = rustix::fs::fstat(&self.file).ok()?;
+            (now.st_nlink == 1).then_some(now.st_size as u64)
         }
     }
 

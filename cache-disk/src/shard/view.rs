@@ -94,7 +94,9 @@ impl Shard {
     /// Notes a use by someone who read the freshness at `read_at`.
     pub(crate) fn note_use(&self, read_at: u64, system: &dyn System) {
         let (latest, used_at) = (self.map.load(READ_AT), self.map.load(USED_AT));
-        let now = system.now();
+        // In a tight loop `read_at` is as good as the clock.
+        let is_recent = read_at >= latest && read_at.abs_diff(used_at) <= USE_RESOLUTION;
+        let now = if is_recent { read_at } else { system.now() };
         if read_at > latest || latest > now {
             self.map.raise(READ_AT, latest, read_at);
         }

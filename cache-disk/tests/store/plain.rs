@@ -1,8 +1,9 @@
 //! Plain bytes in and out of a store, and a look at its folder.
 
 use std::{
-    fs,
+    env, fs,
     path::{Path, PathBuf},
+    process::Command,
     time::UNIX_EPOCH,
 };
 
@@ -21,6 +22,11 @@ pub(crate) fn new_store() -> (TempDir, DiskStore) {
     let dir = tempfile::tempdir().unwrap();
     let store = DiskStore::open(&dir).unwrap();
     (dir, store)
+}
+
+/// A folder in memory where there is such a thing. Some disks take milliseconds to delete a file.
+pub(crate) fn quick_dir() -> TempDir {
+    (tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir())).unwrap()
 }
 
 /// A key in the shard `users/acme/v1.shard`.
@@ -67,6 +73,22 @@ pub(crate) trait Plain: Backend {
 }
 
 impl Plain for DiskStore {}
+
+/// A process that runs one ignored test on the store in `dir`.
+pub(crate) fn child(test: &str, dir: &Path) -> Command {
+    let mut command = Command::new(env::current_exe().unwrap());
+    command
+        .args(["--ignored", "--exact", test])
+        .env("STORE", dir);
+    command
+}
+
+/// The folder that a [`child`] was given.
+pub(crate) fn given_dir() -> PathBuf {
+    env::var_os("STORE")
+        .expect("only for a child process")
+        .into()
+}
 
 /// Every file below `dir`, in order. Links are not followed.
 pub(crate) fn files(dir: &Path) -> Vec<PathBuf> {
