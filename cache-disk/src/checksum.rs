@@ -9,15 +9,17 @@ const INVERSE: u64 = 0xf1de_83e1_9937_733d;
 const _: () = assert!(FACTOR.wrapping_mul(INVERSE) == 1);
 
 pub(crate) fn checksum(bytes: &[u8], seed: u64) -> u64 {
-    // A fuzzer can't forge checksums, and would never reach the code behind them.
-    if cfg!(fuzzing) {
-        return 0;
-    }
     xxh3_64_with_seed(bytes, seed)
 }
 
 pub(crate) fn checksum_words<const N: usize>(words: [u64; N], seed: u64) -> u64 {
     checksum(words.map(u64::to_le_bytes).as_flattened(), seed)
+}
+
+/// Whether a stored checksum is the computed one.
+pub(crate) fn agrees(stored: u64, computed: u64) -> bool {
+    // A fuzzer can't forge checksums, and would never reach the code behind them.
+    stored == computed || (cfg!(fuzzing) && stored != u64::MAX)
 }
 
 /// Encodes a word such that a changed byte makes it far off, not a plausible neighbour.

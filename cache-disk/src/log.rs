@@ -119,7 +119,9 @@ impl Log {
                 ..changes
             })
         });
-        settle_later(self.this.clone());
+        if self.boot().is_some() {
+            settle_later(self.this.clone());
+        }
         changes
     }
 
@@ -193,7 +195,7 @@ impl Log {
         let table = Arc::new(Table::open(file, self.boot_word())?);
         *self.cached() = Some(table.clone());
         // Its last writer may have been killed.
-        if table.file.is_writable() && table.state()? != State::Settled {
+        if table.file.is_writable() && table.state()? != State::Settled && self.boot().is_some() {
             settle_later(self.this.clone());
         }
         Ok(Some(table))

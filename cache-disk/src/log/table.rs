@@ -11,7 +11,7 @@ use cache_signal::{Mapping, OpenFile};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{
-    checksum::{checksum_words, damage, words},
+    checksum::{agrees, checksum_words, damage, words},
     system::System,
 };
 
@@ -87,7 +87,7 @@ impl Shape {
     }
 
     fn unseal(&self, place: u64, mark: Mark, word: u64) -> io::Result<u64> {
-        let is_intact = self.seal(place, mark, word & VALUE) == word;
+        let is_intact = agrees(word, self.seal(place, mark, word & VALUE));
         (is_intact.then_some(word & VALUE)).ok_or_else(|| damage("an entry is damaged"))
     }
 
@@ -153,7 +153,7 @@ impl Table {
             return Err(damage("its format is unknown"));
         }
         let is_sound = magic == MAGIC
-            && sum == checksum_words(shape.fixed_words(), 0)
+            && agrees(sum, checksum_words(shape.fixed_words(), 0))
             && epoch != 0
             && slots.is_power_of_two()
             && (MIN_SLOTS..VALUE).contains(&slots)

@@ -5,7 +5,7 @@ use std::io;
 use cache_signal::OpenFile;
 
 use crate::{
-    checksum::{checksum, words},
+    checksum::{agrees, checksum, words},
     names::Names,
 };
 
@@ -100,7 +100,8 @@ impl Header {
         let decode = || {
             let text = bytes.get(NAMES as usize..end)?;
             let text = str::from_utf8(text).ok();
-            let text = text.filter(|text| checksum(text.as_bytes(), salt ^ lengths) == sum)?;
+            let text =
+                text.filter(|text| agrees(sum, checksum(text.as_bytes(), salt ^ lengths)))?;
             let (table, rest) = text.split_at_checked(table)?;
             let (tenant, freshness) = rest.split_at_checked(tenant)?;
             let [table, tenant, freshness] = [table, tenant, freshness].map(str::to_owned);

@@ -38,19 +38,26 @@ pub(crate) fn locator(start: u64, slots: u64) -> u64 {
     pack(slots.ilog2(), start)
 }
 
-/// The bytes of an index. `slots` is at least [`slots_for`] the entries.
-pub(crate) fn build(entries: &[Entry], slots: u64) -> Vec<u8> {
-    let empty = [EMPTY, 0].map(u64::to_le_bytes);
-    let mut table = vec![empty; slots as usize];
-    let mask = table.len() - 1;
+/// The bytes of an index at `start`. `slots` is at least [`slots_for`] the entries.
+pub(crate) fn build(entries: &[Entry], start: u64, slots: u64) -> Vec<u8> {
+    let mut table = vec![[EMPTY, 0]; slots as usize];
+    let last = table.len() - 1;
     for entry in entries {
-        let mut slot = entry.hash as usize & mask;
-        while table[slot] != empty {
-            slot = (slot + 1) & mask;
+        let mut slot = entry.hash as usize & last;
+        while table[slot][0] != EMPTY {
+            slot = (slot + 1) & last;
         }
-        table[slot] = [pack(entry.hash, entry.offset), entry.used].map(u64::to_le_bytes);
+        table[slot] = [pack(entry.hash, entry.offset), entry.used];
     }
-    table.into_flattened().into_flattened()
+    let places = (start..).step_by(SLOT as usize);
+    let bytes = |([word, used], at): ([u64; 2], u64)| [word ^ tie(at), used].map(u64::to_le_bytes);
+    let slots: Vec<_> = table.into_iter().zip(places).map(bytes).collect();
+    slots.into_flattened().into_flattened()
+}
+
+/// Ties a slot to its place in the file. A copy elsewhere would give its key two slots.
+fn tie(at: u64) -> u64 {
+    scramble(at).rotate_left(32)
 }
 
 fn pack(high: u32, offset: u64) -> u64 {
@@ -75,14 +82,15 @@ impl<'a> Index<'a> {
 
     pub(crate) fn get(&self, slot: u64) -> Option<Entry> {
         let at = self.start + slot * SLOT;
-        let word = self.map.load(at);
+        let word = self.map.load(at) ^ tie(at);
         let ((hash, offset), used) = (unpack(word), self.map.load(at + 8));
         (word != EMPTY).then_some(Entry { hash, offset, used })
     }
 
     pub(crate) fn set(&self, slot: u64, entry: Entry) {
         self.touch(slot, entry.used);
-        (self.map).store(self.start + slot * SLOT, pack(entry.hash, entry.offset));
+        let at = self.start + slot * SLOT;
+        self.map.store(at, pack(entry.hash, entry.offset) ^ tie(at));
     }
 
     pub(crate) fn touch(&self, slot: u64, tick: u64) {

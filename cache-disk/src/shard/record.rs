@@ -2,7 +2,7 @@
 
 use cache_core::backend::{Encoding, Record};
 
-use crate::checksum::{checksum, checksum_words};
+use crate::checksum::{agrees, checksum, checksum_words};
 
 pub(crate) const HEAD: u64 = 48;
 const VALUE_BITS: u32 = 48;
@@ -73,7 +73,7 @@ impl Head {
             basis: lengths >> 32,
             key: lengths & u64::from(u32::MAX),
         };
-        (checksum_words(rest, salt) == sum).then_some(head)
+        agrees(sum, checksum_words(rest, salt)).then_some(head)
     }
 
     pub(crate) fn body_len(&self) -> u64 {
@@ -87,7 +87,7 @@ impl Head {
 
     /// `body` has [`Self::body_len`] bytes.
     pub(crate) fn with_body(self, body: Vec<u8>) -> Option<Stored> {
-        (checksum(&body, 0) == self.body_sum).then_some(Stored { head: self, body })
+        agrees(self.body_sum, checksum(&body, 0)).then_some(Stored { head: self, body })
     }
 }
 

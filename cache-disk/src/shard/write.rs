@@ -77,7 +77,7 @@ impl View<'_> {
                 return Ok(None);
             }
             system.write(&shard.file, incoming.bytes, offset)?;
-            system.write(&shard.file, &index::build(&entries, slots), start)?;
+            system.write(&shard.file, &index::build(&entries, start, slots), start)?;
             shard.map.add(DEAD, self.index.slots * SLOT);
             shard.map.store(INDEX, index::locator(start, slots));
             shard.map.store(FILLED, count);
@@ -233,7 +233,7 @@ impl<'a> Rewrite<'a> {
 
             let locator = index::locator(start, slots);
             let mut front = self.header.encode(locator, entries.len() as u64);
-            front.append(&mut index::build(&entries, slots));
+            front.append(&mut index::build(&entries, start, slots));
             folder.system.write(&file, &front, 0)?;
             Ok(written + buffer.len() as u64)
         })

@@ -115,6 +115,29 @@ fn the_log_may_be_changed_or_cut_at_any_byte() {
 }
 
 #[test]
+fn a_slot_that_is_copied_over_another_revives_nothing() {
+    let subject = Subject::new();
+    let intact = fs::read(subject.dir.path().join(SHARD)).unwrap();
+    // The index of 16 slots lies before the last two records.
+    let slots = (intact.len() - 2 * 160 - 256..).step_by(16).take(16);
+    for (from, to) in slots
+        .clone()
+        .flat_map(|from| slots.clone().map(move |to| (from, to)))
+    {
+        let mut bytes = intact.clone();
+        bytes.copy_within(from..from + 16, to);
+        fs::write(subject.dir.path().join(SHARD), bytes).unwrap();
+        let (store, mut history) = (subject.open(), subject.history.clone());
+        let removals = (0..7).map(|key| Step::Remove((0, 0, key)));
+        for step in removals.chain([Step::Collect]) {
+            history.run(&store, &step).unwrap();
+        }
+        assert_eq!(history.check_values(&store), 0);
+        fs::create_dir_all(subject.dir.path().join("users/0")).unwrap();
+    }
+}
+
+#[test]
 fn the_small_files_may_be_changed_or_cut() {
     let subject = Subject::new();
     subject.survives_flips_and_cuts(".vcache-usage", 0..16);

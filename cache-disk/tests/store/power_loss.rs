@@ -1,6 +1,7 @@
 //! A power loss at any operation may cost results, but brings back nothing that was invalidated.
 
 use std::{
+    cell::RefCell,
     collections::BTreeMap,
     fs, io, mem,
     path::{Path, PathBuf},
@@ -77,17 +78,18 @@ impl Disk {
             );
             push_new(state.contents.entry(file).or_insert(vec![vec![]]), bytes);
         }
-        for recency in [0.0, 0.7, 0.97] {
-            let mut rng = fastrand::Rng::with_seed(state.images.len() as u64);
-            let image = state.image(&mut |len| {
-                if rng.f64() < recency {
-                    len - 1
-                } else {
-                    rng.usize(..len)
-                }
-            });
-            state.images.push(image);
-        }
+        let rng = RefCell::new(fastrand::Rng::with_seed(state.images.len() as u64));
+        let any = |len| rng.borrow_mut().usize(..len);
+        let latest = |len| len - 1;
+        let mostly_latest = |len| if any(30) > 0 { len - 1 } else { any(len) };
+        let first_written = |len: usize| 1.min(len - 1);
+        let images = [
+            state.image(&any, &any),
+            state.image(&any, &latest),
+            state.image(&latest, &mostly_latest),
+            state.image(&latest, &first_written),
+        ];
+        state.images.extend(images);
     }
 
     fn take_images(&self) -> Vec<Image> {
@@ -97,9 +99,10 @@ impl Disk {
 }
 
 impl State {
-    fn image(&self, pick: &mut dyn FnMut(usize) -> usize) -> Image {
+    /// `pick_file` chooses among the files of a name, and `pick` among the versions of a sector.
+    fn image(&self, pick_file: &dyn Fn(usize) -> usize, pick: &dyn Fn(usize) -> usize) -> Image {
         let files = self.names.iter().filter_map(|(name, files)| {
-            let versions = &self.contents[files[pick(files.len())].as_ref()?];
+            let versions = &self.contents[files[pick_file(files.len())].as_ref()?];
             let mut bytes = vec![0; versions[pick(versions.len())].len()];
             for (number, sector) in bytes.chunks_mut(SECTOR).enumerate() {
                 let stored = versions[pick(versions.len())].iter().skip(number * SECTOR);

@@ -90,7 +90,7 @@ fn with_address<T>((tenant, freshness, key): Cell, call: impl FnOnce(Address<'_>
     })
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct History {
     /// For each cell, all values that were ever sent, and how many of the first are surely gone.
     values: BTreeMap<Cell, (Vec<String>, usize)>,
