@@ -1,3 +1,20 @@
 //! Memoization that is never stale.
 
-pub use cache_core::Error;
+#![forbid(unsafe_code)]
+#![cfg_attr(docsrs, feature(doc_cfg))]
+
+#[cfg(feature = "disk")]
+mod disk;
+
+#[cfg(feature = "test-util")]
+pub use cache_core::TestClock;
+#[doc(hidden)]
+pub use cache_core::attribute as __private;
+pub use cache_core::{
+    AllStats, CallContext, Config, Error, ErrorKind, Explanation, Key, Session, Stats, Store,
+    configure, depends_on, expire_at, expire_in, invalidate, invalidate_async, stats,
+};
+/// Caches a function's results.
+pub use cache_macros::versioned_cache;
+#[cfg(feature = "disk")]
+pub use disk::{DiskStore, DiskStoreBuilder};

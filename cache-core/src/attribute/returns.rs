@@ -1,0 +1,138 @@
+//! Which results are cached, told by the declared return type.
+
+use std::marker::PhantomData;
+
+/// How results of a function map to cached values.
+pub trait Shape: Copy {
+    /// What the function returns.
+    type Result;
+    /// What is cached of that.
+    type Value: Clone + Send + Sync + 'static;
+    /// The value, if this is a result to cache.
+    fn value(result: &Self::Result) -> Option<&Self::Value>;
+    /// The result again.
+    fn result(value: Self::Value) -> Self::Result;
+    /// Whether `stale_if_error` applies.
+    fn is_error(_: &Self::Result) -> bool {
+        false
+    }
+}
+
+/// What can be cached.
+#[diagnostic::on_unimplemented(
+    message = "a value of type `{Self}` cannot be cached",
+    label = "needs `Clone + Send + Sync + 'static`",
+    note = "derive `Clone`, or return it in an `Arc`"
+)]
+pub trait Cacheable {
+    /// The type itself. It is unknown where the bound fails, which keeps that to one error.
+    type Itself;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: Clone + Send + Sync + 'static> Cacheable for T {
+    type Itself = T;
+}
+
+macro_rules! shapes {
+    ($($(#[$doc:meta])* $name:ident<$($t:ident),*>: $result:ty => $value:ty { $($items:item)* })*) => {$(
+        $(#[$doc])*
+        pub struct $name<$($t),*>(PhantomData<fn() -> $result>);
+
+        impl<$($t),*> Copy for $name<$($t),*> {}
+        impl<$($t),*> Clone for $name<$($t),*> {
+            fn clone(&self) -> Self {
+                *self
+            }
+        }
+
+        impl<$($t),*> Shape for $name<$($t),*> where $value: Clone + Send + Sync + 'static {
+            type Result = $result;
+            type Value = $value;
+            $(#[inline] $items)*
+        }
+    )*};
+}
+
+shapes! {
+    /// Every result is cached.
+    Whole<T>: T => T {
+        fn value(result: &T) -> Option<&T> { Some(result) }
+        fn result(value: T) -> T { value }
+    }
+    /// Only `Some` is.
+    SomeOnly<T>: Option<T> => T {
+        fn value(result: &Option<T>) -> Option<&T> { result.as_ref() }
+        fn result(value: T) -> Option<T> { Some(value) }
+    }
+    /// Only `Ok` is.
+    OkOnly<T, E>: Result<T, E> => T {
+        fn value(result: &Result<T, E>) -> Option<&T> { result.as_ref().ok() }
+        fn result(value: T) -> Result<T, E> { Ok(value) }
+        fn is_error(result: &Result<T, E>) -> bool { result.is_err() }
+    }
+    /// `Ok` and `Err` are.
+    OkAndErr<T, E>: Result<T, E> => Result<T, E> {
+        fn value(result: &Result<T, E>) -> Option<&Result<T, E>> { Some(result) }
+        fn result(value: Result<T, E>) -> Result<T, E> { value }
+        fn is_error(result: &Result<T, E>) -> bool { result.is_err() }
+    }
+}
+
+/// Stands for a return type with `cache_none` and `cache_err`, so that `(&&Returns::IT).shape()`
+/// picks its shape.
+pub struct Returns<R, const NONE: bool, const ERR: bool>(PhantomData<fn() -> R>);
+
+impl<R, const NONE: bool, const ERR: bool> Returns<R, NONE, ERR> {
+    /// The only value.
+    pub const IT: Self = Self(PhantomData);
+}
+
+/// Lets the body settle a return type that holds `impl Trait`.
+pub fn infer<S: Shape, const NONE: bool, const ERR: bool>(
+    _: &Returns<S::Result, NONE, ERR>,
+    shape: S,
+) -> S {
+    shape
+}
+
+/// The last choice: any type.
+pub trait AnyReturn<R> {
+    /// Its shape.
+    #[inline]
+    fn shape(&self) -> Whole<R::Itself>
+    where
+        R: Cacheable,
+    {
+        Whole(PhantomData)
+    }
+}
+impl<R, const NONE: bool, const ERR: bool> AnyReturn<R> for Returns<R, NONE, ERR> {}
+
+/// The first choice: an `Option` or `Result` whose cached part is `V`.
+pub trait SpecialReturn<V> {
+    /// Its shape, given that part.
+    type Shape<Checked>;
+    /// Its shape.
+    fn shape(&self) -> Self::Shape<V::Itself>
+    where
+        V: Cacheable;
+}
+
+macro_rules! special {
+    ($([$($generics:tt)*] $returns:ty, $value:ty => $name:ident<$($arguments:ty),*>;)*) => {$(
+        impl<$($generics)*> SpecialReturn<$value> for &$returns {
+            type Shape<Checked> = $name<$($arguments),*>;
+            #[inline]
+            fn shape(&self) -> Self::Shape<<$value as Cacheable>::Itself> where $value: Cacheable {
+                $name(PhantomData)
+            }
+        }
+    )*};
+}
+
+special! {
+    [T, const ERR: bool] Returns<Option<T>, false, ERR>, T => SomeOnly<Checked>;
+    [T, E, const NONE: bool] Returns<Result<T, E>, NONE, false>, T => OkOnly<Checked, E>;
+    [T, E, const NONE: bool] Returns<Result<T, E>, NONE, true>, Result<T, E> => OkAndErr<T, E>;
+}

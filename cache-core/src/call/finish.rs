@@ -1,0 +1,229 @@
+//! Records what the body gave: in memory, in the store, in the session and with the caller.
+
+use std::{pin::Pin, sync::Arc};
+
+use super::{
+    Call,
+    memory::Found,
+    stored::{ASIDE, Stored},
+};
+use crate::{
+    cause::Cause,
+    clock::{self, Time},
+    codec::Encoded,
+    datum::Datum,
+    entry::{Entry, Head},
+    flight::Landing,
+    graph::Gathered,
+    persist,
+    session::scope::Intent,
+    sync::Wait,
+};
+
+/// What the body gave.
+pub(crate) struct Outcome<'a> {
+    /// Makes the entry, if the result is one to cache.
+    pub(crate) entry: Option<&'a dyn Fn(Head, &dyn Datum) -> Option<Arc<Entry>>>,
+    pub(crate) is_error: bool,
+}
+
+pub(crate) enum Ending {
+    /// The body's result is the answer.
+    AsItIs,
+    /// The session's earlier answer stands, or an aged one takes an error's place.
+    Replaced(Arc<Entry>),
+    /// The answer is ready once it is in the store.
+    Saving(Pin<Box<dyn Future<Output = Arc<Entry>> + Send>>),
+}
+
+impl Call {
+    pub(crate) fn finish(mut self: Box<Self>, outcome: Outcome<'_>) -> Ending {
+        let ended = self.now();
+        self.table
+            .counters
+            .rare
+            .compute_nanos
+            .add(ended.saturating_sub(self.began));
+        let aged = outcome
+            .is_error
+            .then(|| self.forgiven(self.table.settings.stale_if_error))
+            .flatten();
+        let Some(make) = outcome
+            .entry
+            .filter(|_| aged.is_none() && self.may_be_cached())
+        else {
+            self.report_unkept();
+            self.give_up();
+            return aged.map_or(Ending::AsItIs, |aged| Ending::Replaced(self.answer(aged)));
+        };
+        let (head, oldest_read) = self.close();
+        // Should a `Clone` panic now, what the body read is lost, and the caller must learn that.
+        self.frame().spoil();
+        let Some(entry) = make(head, &*self.key) else {
+            return Ending::AsItIs;
+        };
+
+        let found = Found {
+            entry: entry.clone(),
+            oldest_read,
+        };
+        let answer = self.answer(found.clone());
+        match self.record(&found, ended) {
+            Some(value) if self.wait == Wait::Yield => Ending::Saving(Box::pin(async move {
+                self.save(found, value).await;
+                answer
+            })),
+            value => {
+                match value {
+                    Some(value) => crate::sync::complete(self.save(found, value)),
+                    None => self.land(Landing::Result(entry.clone())),
+                }
+                if Arc::ptr_eq(&answer, &entry) {
+                    Ending::AsItIs
+                } else {
+                    Ending::Replaced(answer)
+                }
+            }
+        }
+    }
+
+    fn may_be_cached(&mut self) -> bool {
+        let (spoiled, over_limit) = self.frame().update(|it| (it.spoiled, it.over_limit));
+        if over_limit {
+            self.table.recount_miss(self.reason.cause, Cause::OverLimit);
+        }
+        self.intent != Intent::Bypass && !spoiled
+    }
+
+    /// Ends the frame. Returns the terms of the result, and when its oldest version was read.
+    pub(crate) fn close(&mut self) -> (Head, Time) {
+        let mut gathered = self.frame().close();
+        let basis = gathered.basis().map(|basis| self.table.share(basis));
+        let Gathered {
+            started,
+            deadline,
+            oldest_read,
+            stale,
+            spoiled,
+            ..
+        } = gathered;
+        let head = Head::new(self.hash, started, deadline, basis);
+        if stale || spoiled {
+            head.set_broken();
+        }
+        if let Some(caller) = self.context.frame.as_ref().filter(|_| spoiled) {
+            caller.spoil();
+        }
+        (head, oldest_read)
+    }
+
+    /// Puts the result into memory if it may be shared, and returns what is to go into the store.
+    fn record(&mut self, Found { entry, oldest_read }: &Found, now: Time) -> Option<Encoded> {
+        let head = &entry.head;
+        let in_time = now < self.table.useless_at(head.deadline);
+        if !(self.uses_cache() && in_time && head.holds(&self.table.identity)) {
+            return None;
+        }
+        let weighed_by_size = self.weigh.is_none() && self.table.settings.max_memory != usize::MAX;
+        let stored = self
+            .stored
+            .as_ref()
+            .filter(|stored| stored.place.is_some() || weighed_by_size);
+        let value = match stored.map(|stored| (stored.codec.encode)(entry.data.value())) {
+            Some(Err(error)) => {
+                self.table.counters.rare.not_persisted.add(1);
+                self.table.link.warn(&error);
+                None
+            }
+            value => value.and_then(Result::ok),
+        };
+        if value.is_some() || !weighed_by_size {
+            let size = value.as_ref().map_or(0, |value| value.bytes.len());
+            self.table
+                .remember(entry, self.weight(entry, size), *oldest_read);
+        }
+        value.filter(|_| {
+            self.stored
+                .as_ref()
+                .is_some_and(|stored| stored.place.is_some())
+        })
+    }
+
+    pub(super) fn weight(&self, entry: &Entry, encoded_size: usize) -> usize {
+        self.weigh
+            .as_ref()
+            .map_or(encoded_size, |weigh| weigh(entry.data.value()))
+    }
+
+    /// Writes the result to the store. Only then do waiters get it, here and in other processes.
+    async fn save(&mut self, Found { entry, oldest_read }: Found, value: Encoded) {
+        if let Some(Stored {
+            place: Some(place),
+            replaces,
+            foreign,
+            lease,
+            ..
+        }) = self.stored.take()
+        {
+            let (table, entry, began) = (self.table.clone(), entry.clone(), self.began);
+            let write = move || {
+                if let Some((backend, record)) = table.link.backend().zip(foreign) {
+                    let moved =
+                        backend.put(&place.beside(ASIDE).address(&table), &record, clock::NEVER);
+                    let _ = moved.inspect_err(|error| table.note_fault(error));
+                }
+                let saved = persist::save(
+                    &table,
+                    &place,
+                    &entry.head,
+                    value,
+                    began,
+                    replaces.max(oldest_read),
+                );
+                let _ = saved.inspect_err(|error| table.note_fault(error));
+                drop(lease);
+            };
+            self.wait.on(write).await;
+        }
+        self.land(Landing::Result(entry));
+    }
+
+    /// Tells all who wait that there is no result to share.
+    fn give_up(&mut self) {
+        self.land(Landing::Uncached);
+        if let Some(Stored {
+            place: Some(place),
+            lease: Some((name, held)),
+            ..
+        }) = self.stored.take()
+        {
+            let table = self.table.clone();
+            self.wait.detach(move || {
+                let _ = name
+                    .announce_uncached(&table, &place)
+                    .inspect_err(|error| table.note_fault(error));
+                drop(held);
+            });
+        }
+    }
+
+    /// Makes the caller depend on all that was read, although there is no result to keep.
+    fn report_unkept(&mut self) {
+        if let Some(caller) = self.context.frame.clone() {
+            let (head, oldest_read) = self.close();
+            head.report(&self.table.identity, &caller, oldest_read);
+        }
+        self.reported = true;
+    }
+}
+
+/// A call that panics or is dropped hands its run to a waiter. Its caller may carry on, and then
+/// depends on what was read so far.
+impl Drop for Call {
+    fn drop(&mut self) {
+        self.land(Landing::Abandoned);
+        if !self.reported && self.intent != Intent::Explain {
+            self.report_unkept();
+        }
+    }
+}

@@ -1,0 +1,286 @@
+//! The memory tier of one function. Writers share a lock; readers take none.
+
+mod departed;
+mod index;
+pub(crate) mod janitor;
+mod policy;
+mod queues;
+mod reclaim;
+
+use std::{
+    any::{Any, TypeId},
+    ptr::NonNull,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use crossbeam_utils::CachePadded;
+use smallvec::SmallVec;
+
+pub(crate) use self::reclaim::{Pin, pin};
+use self::{
+    departed::Departed,
+    index::{Index, Writer},
+    policy::Policy,
+    queues::{Queue, Queues},
+    reclaim::Garbage,
+};
+use crate::{
+    cause::Cause,
+    datum::{Datum, Matcher},
+    entry::{Entry, Head, Pair},
+    sync::Mutex,
+};
+
+/// A sweep lets go of the lock after this many entries.
+const SWEEP_STEP: u32 = 1024;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Bounds {
+    pub(crate) entries: usize,
+    pub(crate) bytes: usize,
+    pub(crate) exact_lru: bool,
+}
+
+pub(crate) struct Memory {
+    index: Index,
+    /// The type of every entry's data.
+    pair: TypeId,
+    /// Makes a pointer to a head into one to its entry.
+    widen: fn(NonNull<Head>) -> *const Entry,
+    bounds: Bounds,
+    /// Padded, since readers need the fields above while a writer has this.
+    writers: CachePadded<Writers>,
+}
+
+struct Writers {
+    state: Mutex<State>,
+    insertions: AtomicU64,
+}
+
+struct State {
+    index: Writer,
+    policy: Policy,
+    departed: Departed,
+    evictions: u64,
+}
+
+/// Entries that have been taken out. They are retired when this is dropped, so let go of locks first.
+#[derive(Default)]
+pub(crate) struct Removed {
+    pub(crate) evicted: SmallVec<[Arc<Entry>; 1]>,
+    other: SmallVec<[Garbage; 1]>,
+}
+
+impl Drop for Removed {
+    fn drop(&mut self) {
+        reclaim::retire(
+            self.evicted
+                .drain(..)
+                .map(Garbage::Entry)
+                .chain(self.other.drain(..)),
+        );
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Usage {
+    pub(crate) entries: usize,
+    pub(crate) bytes: usize,
+    pub(crate) evictions: u64,
+}
+
+impl Memory {
+    pub(crate) fn new<K: Datum, V: Any + Send + Sync>(mut bounds: Bounds) -> Self {
+        bounds.entries = bounds.entries.min(Queues::MAX_LEN);
+        let (index, writer) = index::new();
+        let policy = Policy::new(bounds.exact_lru);
+        let state = State {
+            index: writer,
+            policy,
+            departed: Departed::default(),
+            evictions: 0,
+        };
+        let writers = Writers {
+            state: Mutex::new(state),
+            insertions: AtomicU64::new(0),
+        };
+        Self {
+            index,
+            pair: TypeId::of::<Pair<K, V>>(),
+            widen: |head| head.cast::<Entry<Pair<K, V>>>().as_ptr(),
+            bounds,
+            writers: CachePadded::new(writers),
+        }
+    }
+
+    /// Looks at an entry without a lock or a write. It may overlook one that is being moved.
+    #[inline]
+    pub(crate) fn peek<'a, K: Datum, V: Any>(
+        &'a self,
+        pin: &'a Pin,
+        hash: u64,
+        matches: impl Fn(&K) -> bool,
+    ) -> Option<&'a Entry<Pair<K, V>>> {
+        if self.pair != TypeId::of::<Pair<K, V>>() {
+            return None;
+        }
+        // SAFETY: `insert` takes only entries of the type just checked, and the pin keeps them alive.
+        let entry = |head: NonNull<Head>| unsafe { head.cast::<Entry<Pair<K, V>>>().as_ref() };
+        self.index
+            .find(pin, hash, |head| matches(&entry(head).data.key))
+            .map(entry)
+    }
+
+    /// The same for a caller that keeps the entry, or doesn't know its type.
+    pub(crate) fn try_get(&self, hash: u64, matches: Matcher<'_>) -> Option<Arc<Entry>> {
+        let pin = pin();
+        // SAFETY: `widen` is for the one type that `insert` takes, and the pin keeps entries alive.
+        let accept = |head| matches(unsafe { &*(self.widen)(head) }.data.key());
+        let entry = (self.widen)(self.index.find(&pin, hash, accept)?);
+        // SAFETY: the pointer came from an `Arc`, which the queues or the garbage hold while we are pinned.
+        unsafe {
+            Arc::increment_strong_count(entry);
+            Some(Arc::from_raw(entry))
+        }
+    }
+
+    /// The entry of this key, or why there is none.
+    pub(crate) fn get(&self, hash: u64, key: &dyn Datum) -> Result<Arc<Entry>, Cause> {
+        let state = self.writers.state.lock();
+        let entry = self.try_get(hash, &|other| key.same(other));
+        entry.ok_or_else(|| state.departed.cause(hash).unwrap_or(Cause::NeverComputed))
+    }
+
+    /// Rises with each insertion. A caller's own lock orders it with that of the inserter.
+    pub(crate) fn insertions(&self) -> u64 {
+        self.writers.insertions.load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn note_use(&self, head: &Head) {
+        if self.bounds.exact_lru {
+            self.renew(head)
+        } else {
+            policy::note_use(head)
+        }
+    }
+
+    fn renew(&self, head: &Head) {
+        let mut state = self.writers.state.lock();
+        if let Some(place) = state.place_of(head) {
+            state.policy.queues.renew(place, Queue::Main);
+        }
+    }
+
+    pub(crate) fn has_room_for(&self, weight: usize) -> bool {
+        self.bounds.entries > 0 && weight <= self.bounds.bytes
+    }
+
+    /// Puts `entry` in, unless there is one of its key that `may_replace` protects. One that is too
+    /// heavy counts as evicted at once.
+    pub(crate) fn insert(
+        &self,
+        entry: &Arc<Entry>,
+        weight: usize,
+        may_replace: impl FnOnce(&Head) -> bool,
+    ) -> Removed {
+        assert!(
+            (&entry.data as &dyn Any).type_id() == self.pair,
+            "an entry of another function"
+        );
+        let mut removed = Removed::default();
+        let mut state = self.writers.state.lock();
+        let old = self.try_get(entry.head.hash, &|key| key.same(entry.data.key()));
+        if let Some(old) = &old {
+            if !may_replace(&old.head) {
+                return removed;
+            }
+            removed.other.extend(
+                state
+                    .remove(old.head.place.load(Relaxed))
+                    .map(Garbage::Entry),
+            );
+        }
+        if !self.has_room_for(weight) {
+            state.departed.note(entry.head.hash, Cause::Evicted);
+            removed.evicted.push(entry.clone());
+            return removed;
+        }
+        while state.policy.queues.len() >= self.bounds.entries
+            || state.policy.queues.weight() > self.bounds.bytes - weight
+        {
+            let Some(victim) = state.policy.victim().and_then(|place| state.remove(place)) else {
+                break;
+            };
+            state.departed.note(victim.head.hash, Cause::Evicted);
+            state.evictions += 1;
+            removed.evicted.push(victim);
+        }
+        removed.other.extend(state.index.make_room(&self.index));
+        state.policy.admit(entry.clone(), weight, old.is_some());
+        // SAFETY: the queues keep it until `State::remove`, whose callers all put it in a `Removed`.
+        unsafe { state.index.insert(entry) };
+        self.writers
+            .insertions
+            .store(self.insertions() + 1, Relaxed);
+        removed
+    }
+
+    /// Takes out each entry that `verdict` gives a cause for. `verdict` runs under no lock.
+    pub(crate) fn sweep(&self, mut verdict: impl FnMut(&Arc<Entry>) -> Option<Cause>) {
+        let places = self.writers.state.lock().policy.queues.places();
+        for first in (0..places).step_by(SWEEP_STEP as usize) {
+            let state = self.writers.state.lock();
+            let step = first..places.min(first.saturating_add(SWEEP_STEP));
+            let entries: Vec<_> = step
+                .filter_map(|at| state.policy.queues.get(at).cloned())
+                .collect();
+            drop(state);
+            let judged = entries
+                .iter()
+                .filter_map(|entry| Some((&entry.head, verdict(entry)?)));
+            let removed = self.remove(&judged.collect::<Vec<_>>());
+            drop((entries, removed));
+        }
+    }
+
+    /// Takes out those of these very entries that are still there.
+    pub(crate) fn remove(&self, entries: &[(&Head, Cause)]) -> Removed {
+        let mut removed = Removed::default();
+        let mut state = self.writers.state.lock();
+        for &(head, cause) in entries {
+            if let Some(entry) = state.place_of(head).and_then(|place| state.remove(place)) {
+                state.departed.note(head.hash, cause);
+                removed.other.push(Garbage::Entry(entry));
+            }
+        }
+        removed.other.extend(state.index.make_room(&self.index));
+        removed
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        let state = self.writers.state.lock();
+        let queues = &state.policy.queues;
+        Usage {
+            entries: queues.len(),
+            bytes: queues.weight(),
+            evictions: state.evictions,
+        }
+    }
+}
+
+impl State {
+    fn place_of(&self, head: &Head) -> Option<u32> {
+        let place = head.place.load(Relaxed);
+        std::ptr::eq(&self.policy.queues.get(place)?.head, head).then_some(place)
+    }
+
+    fn remove(&mut self, place: u32) -> Option<Arc<Entry>> {
+        let entry = self.policy.queues.remove(place)?;
+        self.index.remove(&entry.head);
+        Some(entry)
+    }
+}

@@ -1,0 +1,118 @@
+//! Sessions, and the means to carry one elsewhere.
+
+pub(crate) mod scope;
+pub(crate) mod state;
+pub(crate) mod versions;
+
+use std::{fmt, sync::Arc};
+
+use self::{
+    scope::{Context, Scoped},
+    state::{Kind, State},
+};
+
+/// A unit of work, such as a web request, within which each version is read once and each cached
+/// call gives one answer.
+///
+/// A session holds its first 10,000 results whatever expires or is invalidated elsewhere, and sees
+/// its own invalidations. Keep it short: it never notices a new version. Clones are the same session.
+#[derive(Clone)]
+pub struct Session(Context);
+
+impl Session {
+    /// A new session. One made within an isolated session is isolated too.
+    pub fn new() -> Self {
+        match scope::with(|scope| scope.session.map(|session| session.kind)) {
+            Some(Kind::Isolated) => Self::isolated(),
+            _ => Self::of(State::new(Kind::Shared)),
+        }
+    }
+
+    /// A session that neither reads nor fills the shared cache, for tests and open transactions.
+    ///
+    /// Its invalidations still reach everyone. A cached body that opens one is not cached.
+    pub fn isolated() -> Self {
+        scope::with(|scope| scope.frame.inspect(|frame| frame.spoil()).is_some());
+        Self::of(State::new(Kind::Isolated))
+    }
+
+    /// The session that this code runs in, if any.
+    pub fn current() -> Option<Self> {
+        let state = scope::with(|scope| scope.session.cloned());
+        state
+            .filter(|state| state.kind != Kind::Implicit)
+            .map(Self::of)
+    }
+
+    /// Runs `work` in this session.
+    pub fn run<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.0.enter(work)
+    }
+
+    /// Puts `future` in this session, on whichever thread it is polled. Tasks that it spawns are
+    /// not in it, unless they are scoped too.
+    pub fn scope<F: IntoFuture>(&self, future: F) -> impl Future<Output = F::Output> + use<F> {
+        Scoped::new(self.0.clone(), future.into_future())
+    }
+
+    /// Forgets all versions and results, so that the next calls see the present.
+    pub fn reset(&self) {
+        self.0.session.as_ref().inspect(|state| state.reset());
+    }
+
+    fn of(state: Arc<State>) -> Self {
+        Self(Context {
+            session: Some(state),
+            ..Context::default()
+        })
+    }
+}
+
+impl Default for Session {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for Session {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let isolated = self
+            .0
+            .session
+            .as_ref()
+            .is_some_and(|state| state.kind == Kind::Isolated);
+        f.debug_struct("Session")
+            .field("isolated", &isolated)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Carries the session and the running cached call into another thread, rayon job or task.
+///
+/// A cached call made on another thread is a dependency of the running body **only** under its
+/// `CallContext`, and only if it ends before the body does.
+#[derive(Clone)]
+pub struct CallContext(Context);
+
+impl CallContext {
+    /// The context of this code. Outside any session or cached call it carries nothing.
+    pub fn current() -> Self {
+        Self(scope::with(|scope| scope.context()))
+    }
+
+    /// Runs `work` in this context.
+    pub fn run<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.0.enter(work)
+    }
+
+    /// Puts `future` in this context, on whichever thread it is polled.
+    pub fn scope<F: IntoFuture>(&self, future: F) -> impl Future<Output = F::Output> + use<F> {
+        Scoped::new(self.0.clone(), future.into_future())
+    }
+}
+
+impl fmt::Debug for CallContext {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CallContext").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,71 @@
+//! A clock that a test can move without disturbing other tests.
+
+use std::{
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use crate::{
+    clock::{self, Sandbox},
+    hashing,
+    session::scope::{Context, Scoped},
+};
+
+/// A clock for one test, which moves ahead without sleeping.
+///
+/// Cached calls made under it have results of their own, in memory only, so tests that run at the
+/// same time don't notice. Between steps it runs as real time does. It is no session: each call
+/// under it sees the time anew, unless a [`Session`](crate::Session) holds its answer.
+#[derive(Clone)]
+pub struct TestClock(Context);
+
+impl TestClock {
+    /// A clock at the present time, with no results yet.
+    pub fn new() -> Self {
+        let sandbox = Sandbox {
+            ahead: AtomicU64::new(0),
+            salt: hashing::random(),
+        };
+        Self(Context {
+            sandbox: Some(Arc::new(sandbox)),
+            ..Context::default()
+        })
+    }
+
+    /// Moves the clock ahead.
+    pub fn advance(&self, by: Duration) {
+        if let Some(sandbox) = &self.0.sandbox {
+            let _ = sandbox
+                .ahead
+                .fetch_update(Relaxed, Relaxed, |ahead| Some(clock::after(ahead, by)));
+        }
+    }
+
+    /// Runs `work` under this clock.
+    pub fn run<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.0.enter(work)
+    }
+
+    /// Puts `future` under this clock, on whichever thread it is polled.
+    pub fn scope<F: IntoFuture>(&self, future: F) -> impl Future<Output = F::Output> + use<F> {
+        Scoped::new(self.0.clone(), future.into_future())
+    }
+}
+
+impl Default for TestClock {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for TestClock {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TestClock")
+            .field("ahead", &self.0.sandbox.as_ref().map(|it| &it.ahead))
+            .finish()
+    }
+}

@@ -1,0 +1,156 @@
+//! The function's parameters, and the part that each plays in the key.
+
+use proc_macro2::{Ident, TokenStream};
+use syn::{
+    Attribute, Error, FnArg, Pat, PatIdent, ReceiverKind, Result, Type, parse_quote,
+    visit_mut::{self, VisitMut},
+};
+
+use crate::{
+    options::Options,
+    tokens::{bare_type, nearest, same_name},
+};
+
+pub(crate) struct Parameter {
+    /// Its `#[cfg]` attributes.
+    pub(crate) conditions: TokenStream,
+    pub(crate) pattern: Pat,
+    pub(crate) ty: Type,
+    /// The names that its pattern binds. They are all that the body can see of it.
+    pub(crate) bindings: Vec<Binding>,
+}
+
+pub(crate) struct Binding {
+    pub(crate) name: Ident,
+    pub(crate) role: Role,
+    /// `None` within a pattern.
+    pub(crate) ty: Option<Type>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Key,
+    Skip,
+    Handle,
+}
+
+impl Parameter {
+    pub(crate) fn new(input: &FnArg, options: &Options) -> Self {
+        let (attributes, pattern, ty): (_, Pat, Type) = match input {
+            FnArg::Typed(typed) => (&typed.attrs, (*typed.pat).clone(), (*typed.ty).clone()),
+            FnArg::Receiver(receiver) => {
+                let ty = match &receiver.kind {
+                    ReceiverKind::Reference(and, _, mutability) => {
+                        parse_quote!(#and #mutability Self)
+                    }
+                    ReceiverKind::Typed(_, ty) => (**ty).clone(),
+                    _ => parse_quote!(Self),
+                };
+                let ident = receiver.self_token.into();
+                let name = PatIdent {
+                    attrs: vec![],
+                    by_ref: None,
+                    mutability: None,
+                    ident,
+                    subpat: None,
+                };
+                (&receiver.attrs, Pat::Ident(name), ty)
+            }
+        };
+        let is_condition = |attribute: &&Attribute| attribute.path().is_ident("cfg");
+        let conditions = attributes.iter().filter(is_condition);
+        let conditions = quote::quote!(#(#conditions)*);
+        let is_whole = matches!(&pattern, Pat::Ident(name) if name.by_ref.is_none());
+        let bindings = bound_names(&pattern).into_iter().map(|name| {
+            let is_in = |list: &[Ident]| list.iter().any(|listed| same_name(listed, &name));
+            let role = match (is_in(&options.skip), is_in(&options.handle)) {
+                (true, _) => Role::Skip,
+                (_, true) => Role::Handle,
+                _ => Role::Key,
+            };
+            Binding {
+                name,
+                role,
+                ty: is_whole.then(|| bare_type(&ty).clone()),
+            }
+        });
+        Self {
+            conditions,
+            bindings: bindings.collect(),
+            pattern,
+            ty,
+        }
+    }
+
+    pub(crate) fn binds(&self, name: &Ident) -> bool {
+        self.bindings
+            .iter()
+            .any(|binding| same_name(&binding.name, name))
+    }
+
+    pub(crate) fn key_bindings(&self) -> impl DoubleEndedIterator<Item = &Binding> {
+        self.bindings
+            .iter()
+            .filter(|binding| binding.role == Role::Key)
+    }
+}
+
+fn bound_names(pattern: &Pat) -> Vec<Ident> {
+    struct Names(Vec<Ident>);
+    impl VisitMut for Names {
+        fn visit_pat_ident_mut(&mut self, pattern: &mut PatIdent) {
+            self.0.push(pattern.ident.clone());
+            visit_mut::visit_pat_ident_mut(self, pattern);
+        }
+    }
+    let mut names = Names(Vec::new());
+    names.visit_pat_mut(&mut pattern.clone());
+    names.0
+}
+
+pub(crate) fn find<'a>(parameters: &'a [Parameter], name: &Ident) -> Option<&'a Binding> {
+    parameters
+        .iter()
+        .flat_map(|it| &it.bindings)
+        .find(|binding| same_name(&binding.name, name))
+}
+
+pub(crate) fn check(parameters: &[Parameter], options: &Options) -> Result<()> {
+    let bindings = || parameters.iter().flat_map(|parameter| &parameter.bindings);
+    for listed in options.skip.iter().chain(&options.handle) {
+        if find(parameters, listed).is_none() {
+            let names: Vec<_> = bindings().map(|binding| binding.name.to_string()).collect();
+            let fix = match nearest(&listed.to_string(), names.iter().map(String::as_str)) {
+                Some(near) => format!("did you mean `{near}`?"),
+                None if names.is_empty() => "the function has none".into(),
+                None => format!("the parameters are `{}`", names.join("`, `")),
+            };
+            return Err(Error::new(
+                listed.span(),
+                format!("there is no parameter `{listed}`: {fix}"),
+            ));
+        }
+    }
+    if let Some(both) = options
+        .handle
+        .iter()
+        .find(|it| options.skip.iter().any(|skip| same_name(skip, it)))
+    {
+        let problem = format!(
+            "`{both}` is both skipped and a handle: `handle` alone leaves it out of the key"
+        );
+        return Err(Error::new(both.span(), problem));
+    }
+    for Binding { name, role, ty } in bindings() {
+        let is_kept = *role == Role::Handle || *role == Role::Key && options.key.is_none();
+        if is_kept
+            && matches!(ty, Some(Type::Reference(reference)) if reference.mutability.is_some())
+        {
+            let problem = format!(
+                "`{name}` is `&mut`, and a hit would not change it: if that is fine, list it in `skip({name})`"
+            );
+            return Err(Error::new(name.span(), problem));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,93 @@
+//! Small questions about tokens and expressions.
+
+use proc_macro2::{Ident, TokenStream, TokenTree};
+use quote::ToTokens;
+use syn::{Expr, Type, UnOp, ext::IdentExt};
+
+/// `expr` without parentheses, and without the invisible ones of `macro_rules!`.
+pub(crate) fn bare(mut expr: &Expr) -> &Expr {
+    loop {
+        expr = match expr {
+            Expr::Group(inner) => &inner.expr,
+            Expr::Paren(inner) => &inner.expr,
+            _ => return expr,
+        }
+    }
+}
+
+pub(crate) fn bare_type(mut ty: &Type) -> &Type {
+    loop {
+        ty = match ty {
+            Type::Group(inner) => &inner.elem,
+            Type::Paren(inner) => &inner.elem,
+            _ => return ty,
+        }
+    }
+}
+
+/// What `expr` borrows or dereferences.
+pub(crate) fn referent(mut expr: &Expr) -> &Expr {
+    loop {
+        expr = match bare(expr) {
+            Expr::Reference(inner) => &inner.expr,
+            Expr::Unary(inner) if matches!(inner.op, UnOp::Deref(_)) => &inner.expr,
+            other => return other,
+        }
+    }
+}
+
+/// The name, if `expr` is nothing else.
+pub(crate) fn name(expr: &Expr) -> Option<&Ident> {
+    match bare(expr) {
+        Expr::Path(path) if path.qself.is_none() => path.path.get_ident(),
+        _ => None,
+    }
+}
+
+pub(crate) fn same_name(a: &Ident, b: &Ident) -> bool {
+    a.unraw() == b.unraw()
+}
+
+/// The names in `tokens` that stand for themselves: not fields, methods or later parts of a path.
+pub(crate) fn names(tokens: &impl ToTokens) -> Vec<Ident> {
+    fn collect(tokens: TokenStream, found: &mut Vec<Ident>) {
+        let mut before = String::new();
+        for token in tokens {
+            match token {
+                TokenTree::Punct(punct) => {
+                    before.push(punct.as_char());
+                    continue;
+                }
+                TokenTree::Group(group) => collect(group.stream(), found),
+                TokenTree::Ident(_) if before == "." || before.ends_with("::") => {}
+                TokenTree::Ident(name) => found.push(name),
+                // A format string can name a parameter too.
+                TokenTree::Literal(literal) => {
+                    let text = literal.to_string();
+                    let inside = text
+                        .split('{')
+                        .skip(1)
+                        .filter_map(|rest| rest.split([':', '}']).next());
+                    found.extend(inside.filter_map(|name| syn::parse_str::<Ident>(name).ok()));
+                }
+            }
+            before.clear();
+        }
+    }
+    let mut found = Vec::new();
+    collect(tokens.to_token_stream(), &mut found);
+    found
+}
+
+/// The known word nearest to a mistyped one, if any is near.
+pub(crate) fn nearest<'a>(
+    typed: &str,
+    known: impl IntoIterator<Item = &'a str>,
+) -> Option<&'a str> {
+    let typed = typed.to_lowercase();
+    let distances = known
+        .into_iter()
+        .map(|word| (strsim::damerau_levenshtein(&typed, word), word));
+    let near = distances.filter(|&(distance, word)| distance <= word.len().div_ceil(3));
+    near.min().map(|(_, word)| word)
+}
