@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
+mod db;
 #[cfg(feature = "disk")]
 mod disk;
 
@@ -16,5 +17,11 @@ pub use cache_core::{
 };
 /// Caches a function's results.
 pub use cache_macros::versioned_cache;
+#[cfg(feature = "postgres")]
+pub use db::postgres::PostgresStoreBuilder;
+#[cfg(feature = "redis")]
+pub use db::redis::{RedisStore, RedisStoreBuilder};
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub use db::sql::SqlStore;
 #[cfg(feature = "disk")]
 pub use disk::{DiskStore, DiskStoreBuilder};

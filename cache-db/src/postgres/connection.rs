@@ -144,7 +144,9 @@ impl Server {
 
     fn prepare(&self, client: &Client) -> Result<(), String> {
         // Plans are made once, while the tables may still be tiny, and must suit large ones too.
-        let settings = "SET enable_seqscan = off; SET jit = off; SET statement_timeout = '1min';
+        let settings =
+            "SET enable_seqscan = off; SET enable_bitmapscan = off; SET enable_sort = off;
+                        SET jit = off; SET statement_timeout = '1min';
                         SET default_transaction_isolation = 'read committed'";
         finish(self.timeout, client.batch_execute(settings))?;
         let exists = finish(self.timeout, client.query_typed_one(WHAT_EXISTS, &[]))?;

@@ -3,8 +3,8 @@
 use std::{
     collections::HashMap,
     sync::{
-        Arc, Mutex, MutexGuard, PoisonError,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        Arc, Mutex, MutexGuard, Once, PoisonError,
+        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
         mpsc::{self, Receiver, RecvTimeoutError, Sender},
     },
     thread,
@@ -21,6 +21,10 @@ use crate::log::random;
 /// A lease lapses this long after its last renewal.
 pub(crate) const TERM_MILLISECONDS: i64 = 4000;
 const RENEWAL: Duration = Duration::from_secs(1);
+const EXIT_WAIT: Duration = Duration::from_millis(250);
+
+/// How many leases of this process were dropped, and are still to be released.
+static RETURNING: AtomicUsize = AtomicUsize::new(0);
 
 /// One grant of a lease.
 #[derive(Clone, Copy)]
@@ -74,6 +78,7 @@ impl Drop for Grant {
     fn drop(&mut self) {
         self.held.lock().remove(&self.ticket.name);
         if let Some(returns) = &self.returns {
+            RETURNING.fetch_add(1, Relaxed);
             let _ = returns.send(self.ticket);
         }
     }
@@ -82,6 +87,8 @@ impl Drop for Grant {
 impl Leases {
     /// Starts the thread, which ends once this and all of its leases are dropped.
     pub(crate) fn start(grantor: Arc<dyn Grantor>) -> Result<Self, Error> {
+        static AT_EXIT: Once = Once::new();
+        AT_EXIT.call_once(|| cache_signal::at_exit(finish_returning));
         let (returns, returned) = mpsc::channel();
         let held = Arc::new(Held::default());
         let shared = (Arc::clone(&grantor), Arc::clone(&held));
@@ -121,6 +128,14 @@ impl Leases {
     }
 }
 
+/// Without this, a program that exits right after a run would make the next one wait out the term.
+extern "C" fn finish_returning() {
+    let started = Instant::now();
+    while RETURNING.load(Relaxed) > 0 && started.elapsed() < EXIT_WAIT {
+        thread::sleep(Duration::from_micros(200));
+    }
+}
+
 /// Errors are dropped here: such a lease lapses, which costs a wait or a second run.
 fn keep(grantor: &dyn Grantor, held: &Held, returned: &Receiver<Ticket>) {
     let mut renewed = Instant::now();
@@ -130,6 +145,7 @@ fn keep(grantor: &dyn Grantor, held: &Held, returned: &Receiver<Ticket>) {
                 let mut tickets = vec![first];
                 tickets.extend(returned.try_iter().take(255));
                 let _ = grantor.release(&tickets);
+                RETURNING.fetch_sub(tickets.len(), Relaxed);
             }
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => return,

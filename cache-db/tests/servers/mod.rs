@@ -14,7 +14,7 @@ mod redis;
 
 pub(crate) use self::{
     postgres::{PostgresServer, psql},
-    process::{eventually, free_port},
+    process::{eventually, free_port, send_signal},
     redis::{RedisCluster, RedisServer},
 };
 
@@ -40,4 +40,10 @@ pub(crate) trait Server: Sync {
 
     /// Closes every client's connection.
     fn drop_connections(&self);
+
+    /// Closes them and refuses new ones, by changing the password.
+    fn lock_out(&self);
+
+    /// Ends `lock_out`.
+    fn let_in(&self);
 }

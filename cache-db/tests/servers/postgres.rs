@@ -19,6 +19,8 @@ use super::{
 
 /// PostgreSQL refuses to run as root.
 const NOBODY: u32 = 65534;
+const DROP_CONNECTIONS: &str = "SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
+                                WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()";
 
 /// Runs SQL on the database at `url`, and returns what `psql` prints.
 pub(crate) fn psql(url: &str, sql: &str) -> String {
@@ -164,9 +166,23 @@ impl Server for PostgresServer {
     }
 
     fn drop_connections(&self) {
-        let end = "SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
-                   WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()";
-        self.sql("postgres", end);
+        self.sql("postgres", DROP_CONNECTIONS);
+    }
+
+    fn lock_out(&self) {
+        self.sql("postgres", "ALTER USER cache PASSWORD 'another'");
+        psql(
+            &self.url("postgres").replace(Self::PASSWORD, "another"),
+            DROP_CONNECTIONS,
+        );
+    }
+
+    fn let_in(&self) {
+        let restore = format!("ALTER USER cache PASSWORD '{}'", Self::PASSWORD);
+        psql(
+            &self.url("postgres").replace(Self::PASSWORD, "another"),
+            &restore,
+        );
     }
 }
 

@@ -77,9 +77,9 @@ impl Process {
     pub(super) fn signal_all(&self, signal: &str) {
         if let Some(child) = &*self.0.lock().unwrap_or_else(PoisonError::into_inner) {
             let id = child.id().to_string();
-            send(signal, &id);
+            send_signal(signal, &id);
             let children = output(Command::new("pgrep").args(["-P", &id])).unwrap_or_default();
-            children.lines().for_each(|id| send(signal, id));
+            children.lines().for_each(|id| send_signal(signal, id));
         }
     }
 
@@ -87,14 +87,14 @@ impl Process {
     pub(super) fn end(&self, signal: &str) {
         if let Some(mut child) = self.0.lock().unwrap_or_else(PoisonError::into_inner).take() {
             if child.try_wait().unwrap().is_none() {
-                send(signal, &child.id().to_string());
+                send_signal(signal, &child.id().to_string());
             }
             child.wait().unwrap();
         }
     }
 }
 
-fn send(signal: &str, id: &str) {
+pub(crate) fn send_signal(signal: &str, id: &str) {
     // A child may have ended since it was listed.
     let _ = output(Command::new("kill").args(["-s", signal, id]));
 }

@@ -124,6 +124,22 @@ impl Server for RedisServer {
     fn drop_connections(&self) {
         self.command(&["CLIENT", "KILL", "TYPE", "normal"]);
     }
+
+    fn lock_out(&self) {
+        self.command(&["CONFIG", "SET", "requirepass", "another"]);
+        self.command(&["-a", "another", "CLIENT", "KILL", "TYPE", "normal"]);
+    }
+
+    fn let_in(&self) {
+        self.command(&[
+            "-a",
+            "another",
+            "CONFIG",
+            "SET",
+            "requirepass",
+            Self::PASSWORD,
+        ]);
+    }
 }
 
 impl Drop for RedisServer {
@@ -200,5 +216,13 @@ impl Server for RedisCluster {
 
     fn drop_connections(&self) {
         self.nodes.iter().for_each(Server::drop_connections);
+    }
+
+    fn lock_out(&self) {
+        self.nodes.iter().for_each(Server::lock_out);
+    }
+
+    fn let_in(&self) {
+        self.nodes.iter().for_each(Server::let_in);
     }
 }

@@ -5,6 +5,8 @@
 
 #[macro_use]
 mod site;
+mod child;
+mod program;
 mod sample;
 #[path = "../servers/mod.rs"]
 mod servers;
@@ -12,9 +14,11 @@ mod servers;
 // On every store.
 mod leases;
 mod log;
+mod processes;
 mod records;
 
 // On some.
+mod fleet;
 mod outages;
 mod postgres;
 mod redis;

@@ -23,6 +23,26 @@ fn a_clean_restart_and_a_vacuum_keep_the_cache() {
 
 #[test]
 #[ignore = "needs PostgreSQL's programs"]
+fn search_paths_keep_stores_apart() {
+    let server = PostgresServer::new();
+    let url = server.new_store("shop");
+    server.sql("shop", "CREATE SCHEMA other");
+    let (store, other) = (
+        &*open(&url),
+        &*open(&format!("{url}?options=-csearch_path%3Dother")),
+    );
+    let made = end(store);
+    put(other, &at("t", "k"), "v");
+    other.invalidate(None, &[7]).unwrap();
+    assert!(value(store, &at("t", "k")).is_none() && is_valid(store, made, 7));
+    assert_eq!(
+        server.sql("shop", "SELECT count(*) FROM other.versioned_cache_records"),
+        "1"
+    );
+}
+
+#[test]
+#[ignore = "needs PostgreSQL's programs"]
 fn a_restored_dump_or_a_truncated_log_revives_nothing() {
     let server = PostgresServer::new();
     let store = &*open(&server.new_store("shop"));

@@ -7,6 +7,7 @@ use rusqlite::Connection;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
+    child::Child,
     sample::{assert_invalidation_outlasts, at, end, is_valid, put, record, value},
     servers::eventually,
     site::{Site, open},
@@ -18,6 +19,7 @@ on_stores! {
     a_locked_file_is_read_but_refuses_writes,
     a_file_that_is_no_database_is_left_as_it_is,
     the_tables_of_others_are_left_as_they_are,
+    a_program_bears_with_a_locked_or_damaged_file,
     damage_gives_no_wrong_answer,
     a_deleted_or_replaced_file_is_noticed,
     a_link_leads_to_the_same_signal_and_leases,
@@ -74,6 +76,29 @@ fn a_locked_file_is_read_but_refuses_writes(site: &Site) {
     drop(holder);
     put(store, &at("t", "k"), "new");
     assert_eq!(value(store, &at("t", "k")).unwrap(), "new");
+}
+
+fn a_program_bears_with_a_locked_or_damaged_file(site: &Site) {
+    let child = Child::on(site);
+    child.expect("item a old", "old (ran item)");
+    let holder = Connection::open(&site.location).unwrap();
+    holder.execute_batch("BEGIN EXCLUSIVE").unwrap();
+    child.expect("item b 1", "1 (ran item)");
+    child.expect("invalidate a", "Store error");
+    child.expect("item a own", "own (ran item)");
+    drop(holder);
+    eventually("the invalidation is delivered", || {
+        (Child::on(site).ask("item a new") == "new").then_some(())
+    });
+    drop(child);
+
+    site.sql("PRAGMA wal_checkpoint(truncate)");
+    fs::write(&site.location, "no database ".repeat(1000)).unwrap();
+    let child = Child::on(site);
+    child.expect("page a 2", "2/a:2 (ran item, price, page)");
+    child.expect("invalidate a", "Store error");
+    fs::remove_file(&site.location).unwrap();
+    child.expect_soon("item a 3", "3");
 }
 
 fn a_file_that_is_no_database_is_left_as_it_is(site: &Site) {

@@ -1,7 +1,10 @@
 //! Only a malformed URL is refused, and no password shows.
 
+use std::time::Duration;
+
 use cache_core::ErrorKind;
 use cache_db::{Patience, Postgres, Redis, RedisOptions, Sqlite};
+use versioned_cache::{RedisStore, SqlStore};
 
 use crate::{
     sample::end,
@@ -42,6 +45,25 @@ fn a_malformed_url_is_refused_without_being_quoted() {
     for error in redis.iter().chain(&postgres) {
         assert_eq!(error.kind(), ErrorKind::InvalidInput, "{error}");
         assert!(!format!("{error:?}").contains("hunter2"), "{error}");
+    }
+}
+
+#[test]
+fn a_setting_out_of_range_is_refused_and_builders_show_no_password() {
+    let redis = RedisStore::builder("redis://:hunter2@127.0.0.1:1");
+    let postgres = SqlStore::postgres_builder("postgres://user:hunter2@127.0.0.1:1");
+    assert!(!format!("{redis:?} {postgres:?}").contains("hunter2"));
+    let refusals = [
+        (redis.clone().prefix("{shop}").open().err(), "prefix"),
+        (
+            redis.clone().retention(Duration::MAX).open().err(),
+            "retention",
+        ),
+        (redis.timeout(Duration::ZERO).open().err(), "time-out"),
+        (postgres.timeout(Duration::MAX).open().err(), "time-out"),
+    ];
+    for (error, cause) in refusals {
+        assert!(error.unwrap().to_string().contains(cause));
     }
 }
 
