@@ -16,7 +16,7 @@ use smallvec::SmallVec;
 
 use crate::{
     backend::Mark,
-    clock::Time,
+    clock::{self, Time},
     datum::Matcher,
     entry::Entry,
     graph::{Identity, Seen, SlotId, Versions},
@@ -47,13 +47,16 @@ pub(crate) struct State {
 
 #[derive(Default)]
 struct Held {
+    /// When it was last reset. A result of a version read before that is not held.
+    reset_at: Time,
     slots: HashTable<Seen>,
     /// Slots being read, by hash. Two that collide merely take turns.
     claims: SmallVec<[(u64, Option<ThreadId>); 2]>,
     claim_ended: Option<Event>,
     results: HashTable<Answer>,
     own_marks: HashMap<Mark, Tick>,
-    last_own_tick: Tick,
+    /// How many invalidations it has made. Their ticks won't do: they may be noted out of order.
+    own_count: u64,
     /// Long lists of versions already compared, with their oldest read if all were the same. The
     /// `Arc` keeps the address from being reused.
     compared: HashMap<usize, (Arc<Versions>, Option<Time>)>,
@@ -65,8 +68,8 @@ pub(crate) struct Answer {
     pub(crate) oldest_read: Time,
     /// The address of the function's table.
     table: usize,
-    /// None of the session's invalidations up to this tick reaches it.
-    spared_until: Tick,
+    /// None of the session's first so many invalidations reaches it.
+    spared_until: u64,
 }
 
 /// A call's key, as the session files it.
@@ -113,6 +116,7 @@ impl State {
         let mut held = self.held.lock();
         self.generation.fetch_add(1, Relaxed);
         let forgotten = mem::take(&mut *held);
+        held.reset_at = clock::now();
         drop(held);
         forgotten
             .claim_ended
@@ -222,8 +226,8 @@ impl State {
         }
         let mut held = self.held.lock();
         let (earlier, _outdated) = held.answer(call);
-        if earlier.is_none() && generation == self.generation() && held.results.len() < MAX_RESULTS
-        {
+        let is_recent = generation == self.generation() && oldest_read >= held.reset_at;
+        if earlier.is_none() && is_recent && held.results.len() < MAX_RESULTS {
             let hash = |answer: &Answer| answer.entry.head.hash;
             if held.results.capacity() == 0 {
                 held.results.reserve(TYPICAL, hash);
@@ -246,7 +250,7 @@ impl State {
             return;
         }
         let mut held = self.held.lock();
-        held.last_own_tick = held.last_own_tick.max(tick);
+        held.own_count += 1;
         for mark in marks {
             if held.own_marks.len() < MAX_OWN_MARKS {
                 let stamp = held.own_marks.entry(mark).or_default();
@@ -274,7 +278,7 @@ impl Held {
         };
         let answer = found.get_mut();
         let head = &answer.entry.head;
-        if answer.spared_until < self.last_own_tick && !head.holds(call.owner) {
+        if answer.spared_until < self.own_count && !head.holds(call.owner) {
             let own = |mark, since| {
                 self.own_marks
                     .get(&mark)
@@ -284,7 +288,7 @@ impl Held {
                 return (None, Some(found.remove().0));
             }
         }
-        answer.spared_until = self.last_own_tick;
+        answer.spared_until = self.own_count;
         (Some(answer.clone()), None)
     }
 }
