@@ -376,7 +376,7 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
 
 impl<A: Borrowed, T: Owned> Asked<'_, A, T> {
     fn hash(&self) -> u64 {
-        hashing::quick(SEED, &(self.version.id.types, &self.args))
+        hashing::quick(SEED, &(self.version.id, &self.args))
     }
 
     #[inline]

@@ -226,7 +226,7 @@ impl<A: Owned, T: Owned> Version<A, T> {
 
     /// The slot for these arguments.
     pub fn slot(self, site: &'static Site, args: A, reader: Option<Rereader>) -> Slot {
-        let hash = hashing::quick(SEED, &(self.id.types, &args));
+        let hash = hashing::quick(SEED, &(self.id, &args));
         self.slot_with_hash(site, args, hash, reader)
     }
 

@@ -12,7 +12,7 @@ use crate::{
 const INLINE: usize = 16;
 
 /// Which version function a slot belongs to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct SlotId {
     /// The function's own type, with those of its arguments and its version.
     pub(crate) types: TypeId,
