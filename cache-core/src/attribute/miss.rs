@@ -39,6 +39,8 @@ struct Pending {
     call: Box<Call>,
     instance: &'static Instance,
     sharded: bool,
+    /// It invalidates its key first, even if it then has to leave the cache alone.
+    refreshes: bool,
     stable_hash: Option<u128>,
 }
 
@@ -52,7 +54,7 @@ impl Pending {
         read: Readings,
     ) -> Self {
         let mut call = Call::new(instance.table.clone(), key, look.hash, look.scope.context());
-        call.intent = if store::is_off() && intent == Intent::Call {
+        call.intent = if store::is_off() && intent != Intent::Explain {
             Intent::Bypass
         } else {
             intent
@@ -74,6 +76,7 @@ impl Pending {
             call,
             instance,
             sharded,
+            refreshes: intent == Intent::Refresh,
             stable_hash: None,
         }
     }
@@ -104,7 +107,7 @@ impl Pending {
     /// The answer, or the call once the body is to run.
     async fn resolve(mut self, wait: Wait) -> Result<Arc<Entry>, Box<Call>> {
         self.call.wait = wait;
-        if self.call.intent == Intent::Refresh {
+        if self.refreshes {
             let table = &self.instance.table;
             let (here, elsewhere) = key_marks(&table.identity, self.call.hash, self.stable_hash);
             let published = invalidation::publish(&table.link, &here, &elsewhere, wait).await;
