@@ -44,14 +44,18 @@ pub(crate) enum Wait {
 }
 
 impl Wait {
-    /// Does work that may block, off the executor if there is one.
+    /// Does work that may block, off the executor if there is one. Once polled, the work is done
+    /// even if the future is dropped: a cancelled request must not lose its invalidation.
     pub(crate) async fn on<T: Send + 'static>(
         self,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> T {
         match self {
             Self::Block => work(),
-            Self::Yield => blocking::unblock(work).await,
+            Self::Yield => {
+                let mut task = Detaching(Some(blocking::unblock(work)));
+                task.0.as_mut().expect("only `drop` takes it").await
+            }
         }
     }
 
@@ -83,6 +87,17 @@ impl Wait {
             Poll::Pending => Pin::new(&mut timeout).poll(cx).map(|()| false),
         })
         .await
+    }
+}
+
+/// A task that goes on when it is dropped.
+struct Detaching<T>(Option<blocking::Task<T>>);
+
+impl<T> Drop for Detaching<T> {
+    fn drop(&mut self) {
+        if let Some(task) = self.0.take() {
+            task.detach();
+        }
     }
 }
 
