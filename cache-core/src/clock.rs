@@ -58,15 +58,17 @@ fn adjust(wall: u64) -> Time {
 #[cold]
 fn look_for_step(seen: u64) {
     static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-    /// The furthest that the wall clock has ever been ahead of the monotonic one.
+    /// The furthest that our time has ever been ahead of the monotonic clock.
     static LEAD: AtomicU64 = AtomicU64::new(0);
 
+    let skew = SKEW.load(SeqCst);
     // Bracketing the wall time keeps a pause between the readings from looking like a step.
     let before = nanos(START.elapsed());
     let wall = since_1970(SystemTime::now());
     let after = nanos(START.elapsed());
-    let lead = LEAD.fetch_max(wall.saturating_sub(after), Relaxed);
-    SKEW.store(lead.saturating_sub(wall.saturating_sub(before)), Relaxed);
+    let lead = LEAD.fetch_max(wall.saturating_add(skew).saturating_sub(after), Relaxed);
+    // The skew never shrinks, or a later step ahead would bring no deadline nearer.
+    SKEW.fetch_max(lead.saturating_sub(wall.saturating_sub(before)), SeqCst);
     WINDOW_START.store(seen.saturating_sub(WINDOW / 2), Release);
 }
 
