@@ -6,6 +6,7 @@ use event_listener::{Event, EventListener};
 use hashbrown::HashTable;
 
 use crate::{
+    backend::Lease,
     datum::Datum,
     entry::Entry,
     graph::{Frame, Reading},
@@ -27,8 +28,9 @@ pub(crate) struct Flight {
 }
 
 enum State {
-    /// The event is made by the first waiter.
-    Running(Option<Event>),
+    /// The event is made by the first waiter. The lease ends with the flight, so that whoever
+    /// replaces a run doesn't wait for it in the store after all.
+    Running(Option<Event>, Option<Box<dyn Lease>>),
     Landed(Landing),
 }
 
@@ -56,15 +58,23 @@ impl Flight {
             key,
             version,
             frame,
-            state: Mutex::new(State::Running(None)),
+            state: Mutex::new(State::Running(None, None)),
         })
     }
 
     /// How it ended, or else something to wait on.
     pub(crate) fn landing(&self) -> Result<Landing, EventListener> {
         match &mut *self.state.lock() {
-            State::Running(event) => Err(event.get_or_insert_default().listen()),
+            State::Running(event, _) => Err(event.get_or_insert_default().listen()),
             State::Landed(landing) => Ok(landing.clone()),
+        }
+    }
+
+    /// Keeps `lease` until the landing, and returns the one that it had.
+    pub(crate) fn swap_lease(&self, lease: Option<Box<dyn Lease>>) -> Option<Box<dyn Lease>> {
+        match &mut *self.state.lock() {
+            State::Running(_, kept) => std::mem::replace(kept, lease),
+            State::Landed(_) => lease,
         }
     }
 
@@ -98,8 +108,9 @@ impl Flights {
         found.remove();
         let before = std::mem::replace(&mut *flight.state.lock(), State::Landed(landing));
         drop(flights);
-        if let State::Running(Some(event)) = before {
-            event.notify(usize::MAX);
+        if let State::Running(event, lease) = before {
+            drop(lease);
+            event.inspect(|event| _ = event.notify(usize::MAX));
         }
     }
 }

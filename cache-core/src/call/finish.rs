@@ -53,12 +53,11 @@ impl Call {
             .filter(|_| aged.is_none() && self.may_be_cached())
         else {
             self.report_unkept();
-            self.give_up();
+            self.announce_unstored();
+            self.land(Landing::Uncached);
             return aged.map_or(Ending::AsItIs, |aged| Ending::Replaced(self.answer(aged)));
         };
         let (head, oldest_read) = self.close();
-        // Should a `Clone` panic now, what the body read is lost, and the caller must learn that.
-        self.frame().spoil();
         let Some(entry) = make(head, &*self.key) else {
             return Ending::AsItIs;
         };
@@ -76,7 +75,7 @@ impl Call {
             value => {
                 match value {
                     Some(value) => crate::sync::complete(self.save(found, value)),
-                    None => self.land(Landing::Result(entry.clone())),
+                    None => self.hand_over(entry.clone(), false),
                 }
                 if Arc::ptr_eq(&answer, &entry) {
                     Ending::AsItIs
@@ -98,6 +97,8 @@ impl Call {
     /// Ends the frame. Returns the terms of the result, and when its oldest version was read.
     pub(crate) fn close(&mut self) -> (Head, Time) {
         let mut gathered = self.frame().close();
+        // Should a `Clone` panic before the caller is told, what the body read is lost.
+        gathered.spoiled |= std::mem::replace(&mut self.closed, true);
         let basis = gathered.basis().map(|basis| self.table.share(basis));
         let Gathered {
             started,
@@ -157,45 +158,49 @@ impl Call {
 
     /// Writes the result to the store. Only then do waiters get it, here and in other processes.
     async fn save(&mut self, Found { entry, oldest_read }: Found, value: Encoded) {
-        if let Some(Stored {
+        let Some(Stored {
             place: Some(place),
             replaces,
             foreign,
-            lease,
             ..
-        }) = self.stored.take()
-        {
-            let (table, entry, began) = (self.table.clone(), entry.clone(), self.began);
-            let write = move || {
-                if let Some((backend, record)) = table.link.backend().zip(foreign) {
-                    let moved =
-                        backend.put(&place.beside(ASIDE).address(&table), &record, clock::NEVER);
-                    let _ = moved.inspect_err(|error| table.note_fault(error));
-                }
-                let saved = persist::save(
-                    &table,
-                    &place,
-                    &entry.head,
-                    value,
-                    began,
-                    replaces.max(oldest_read),
-                );
-                let _ = saved.inspect_err(|error| table.note_fault(error));
-                drop(lease);
-            };
-            self.wait.on(write).await;
+        }) = &mut self.stored
+        else {
+            return self.hand_over(entry, false);
+        };
+        let (place, foreign, replaces) =
+            (place.clone(), foreign.take(), oldest_read.max(*replaces));
+        let (table, result, began) = (self.table.clone(), entry.clone(), self.began);
+        let write = move || {
+            if let Some((backend, record)) = table.link.backend().zip(foreign) {
+                let moved =
+                    backend.put(&place.beside(ASIDE).address(&table), &record, clock::NEVER);
+                let _ = moved.inspect_err(|error| table.note_fault(error));
+            }
+            let saved = persist::save(&table, &place, &result.head, value, began, replaces);
+            saved
+                .inspect_err(|error| table.note_fault(error))
+                .unwrap_or(false)
+        };
+        let is_stored = self.wait.on(write).await;
+        self.hand_over(entry, is_stored);
+    }
+
+    /// Gives the result to all who wait. After an invalidation one more run serves them all.
+    fn hand_over(&mut self, entry: Arc<Entry>, is_stored: bool) {
+        if !is_stored && self.stored.is_some() && entry.head.holds(&self.table.identity) {
+            self.announce_unstored();
         }
         self.land(Landing::Result(entry));
     }
 
-    /// Tells all who wait that there is no result to share.
-    fn give_up(&mut self) {
-        self.land(Landing::Uncached);
+    /// Tells the processes that wait that no result will reach the store.
+    fn announce_unstored(&mut self) {
         if let Some(Stored {
             place: Some(place),
-            lease: Some((name, held)),
+            lease: Some(name),
             ..
         }) = self.stored.take()
+            && let Some(held) = self.flight.as_ref().and_then(|it| it.swap_lease(None))
         {
             let table = self.table.clone();
             self.wait.detach(move || {

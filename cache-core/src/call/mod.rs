@@ -56,6 +56,8 @@ pub(crate) struct Call {
     frame: Option<Arc<Frame>>,
     flight: Option<Arc<Flight>>,
     began: Time,
+    /// What the body read has been taken out of the frame.
+    closed: bool,
     /// The caller has been told what it now depends on.
     reported: bool,
 }
@@ -90,6 +92,7 @@ impl Call {
             frame: None,
             flight: None,
             began: 0,
+            closed: false,
             reported: false,
         })
     }
@@ -101,7 +104,7 @@ impl Call {
             return self.begin();
         }
         let asked_at = self.now();
-        let mut boarding = Boarding::new(asked_at);
+        let mut boarding = Boarding::new(asked_at, trusted);
         while self.intent == Intent::Call {
             let insertions = self.table.memory.insertions();
             let old = match self.look_in_memory(trusted).await {

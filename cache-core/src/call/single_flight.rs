@@ -6,6 +6,7 @@ use super::{Call, memory::Found};
 use crate::{
     clock::Time,
     flight::{self, Flight, Landing},
+    ledger,
     session::scope,
 };
 
@@ -15,6 +16,8 @@ const MAX_DISAPPOINTMENTS: u32 = 2;
 /// One caller's attempts to share a run.
 pub(super) struct Boarding {
     asked_at: Time,
+    /// The ledger had the store's log when the caller asked, and so can judge a run begun before.
+    trusted: bool,
     disappointments: u32,
     taking_over: bool,
     /// It has a flight of its own, or is to run without one.
@@ -22,9 +25,10 @@ pub(super) struct Boarding {
 }
 
 impl Boarding {
-    pub(super) fn new(asked_at: Time) -> Self {
+    pub(super) fn new(asked_at: Time, trusted: bool) -> Self {
         Self {
             asked_at,
+            trusted,
             disappointments: 0,
             taking_over: false,
             settled: false,
@@ -42,6 +46,8 @@ impl Call {
         if boarding.settled {
             return None;
         }
+        // Nothing has been read yet, so no invalidation during an earlier wait dooms this run.
+        self.frame().update(|it| it.started = ledger::now());
         let version = self.version.as_ref().map(|seen| seen.reading.clone());
         let own = Flight::new(self.hash, self.key.clone(), version, self.frame().clone());
         let Some(running) = self.table.flights.start(&own) else {
@@ -61,7 +67,11 @@ impl Call {
         }
         match self.await_landing(&running).await {
             Landing::Result(entry) => {
-                let found = self.consider(entry, boarding.asked_at).await;
+                // Any run but the first that it meets began after the caller asked.
+                let found = match boarding.trusted || boarding.disappointments > 0 {
+                    true => self.consider(entry, boarding.asked_at).await,
+                    false => None,
+                };
                 boarding.disappointments += 1;
                 boarding.settled =
                     found.is_none() && boarding.disappointments == MAX_DISAPPOINTMENTS;

@@ -14,7 +14,7 @@ use crate::{
     graph::{Basis, Edge, Seen, Versions, VersionsBuilder},
     persist::{
         self, CONSTANT, Fetched, NO_TENANT, Place, StoredReading,
-        lease::{self, Held, Name},
+        lease::{self, Name},
     },
     session::{scope::Intent, state::State, versions},
     site,
@@ -41,7 +41,8 @@ pub(crate) struct Stored {
     pub(super) replaces: Time,
     /// Another build's record that was in the place.
     pub(super) foreign: Option<Record>,
-    pub(super) lease: Option<(Name, Held)>,
+    /// The lease that the call's flight was given.
+    pub(super) lease: Option<Name>,
 }
 
 impl Call {
@@ -129,8 +130,9 @@ impl Call {
             if let Some(found) = self.look_in_store().await {
                 return Ok(Some(found));
             }
-            if let Some((stored, held)) = self.stored.as_mut().zip(held) {
-                stored.lease = Some((name, held));
+            if let (Some(stored), Some(flight), Some(_)) = (&mut self.stored, &self.flight, &held) {
+                stored.lease = Some(name);
+                flight.swap_lease(held);
                 first_notice.inspect(|_| self.table.note_takeover());
                 return Ok(None);
             }

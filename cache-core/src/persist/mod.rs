@@ -125,8 +125,9 @@ pub(crate) fn examine(table: &Table, record: &mut Record) -> Result<Fetched, Rea
     })
 }
 
-/// Writes a result, unless it no longer holds or a later one is there. `began` is when its run
-/// did, and `replaces` is the latest version read whose result it may displace. It may block.
+/// Writes a result, and tells whether it did: not if it no longer holds or a later one is there.
+/// `began` is when its run did, and `replaces` is the latest version read whose result it may
+/// displace. It may block.
 pub(crate) fn save(
     table: &Table,
     place: &Place,
@@ -134,9 +135,9 @@ pub(crate) fn save(
     value: Encoded,
     began: Time,
     replaces: Time,
-) -> Result<(), Error> {
+) -> Result<bool, Error> {
     let (Some(backend), Some(basis)) = (table.link.backend(), &head.basis) else {
-        return Ok(());
+        return Ok(false);
     };
     let Some(readings) = basis
         .versions
@@ -144,7 +145,7 @@ pub(crate) fn save(
         .map_or(Some(vec![]), StoredReading::all)
     else {
         table.counters.rare.not_persisted.add(1);
-        return Ok(());
+        return Ok(false);
     };
     let parts = graph::flatten(basis);
     let notes = Notes {
@@ -157,7 +158,7 @@ pub(crate) fn save(
     // The positions come first: if the result holds after that, it holds up to them.
     let notes = notes.encode()?;
     if !head.holds(&table.identity) {
-        return Ok(());
+        return Ok(false);
     }
     let useless_at = clock::to_wall(table.useless_at(head.deadline));
     let record = Record {
@@ -167,9 +168,7 @@ pub(crate) fn save(
         moment: clock::to_wall(head.newest_read()),
         expires_at: (useless_at != NEVER).then_some(useless_at),
     };
-    backend
-        .put(&place.address(table), &record, clock::to_wall(replaces))
-        .map(drop)
+    backend.put(&place.address(table), &record, clock::to_wall(replaces))
 }
 
 pub(crate) fn fault(table: &Table, error: &Error) -> Reason {
