@@ -203,6 +203,7 @@ impl Call {
             Ok::<_, Reason>((persist::examine(&table, &mut record), record))
         };
         let (fetched, mut record) = self.wait.on(fetch).await?;
+        let is_examined = fetched.is_ok();
         let loaded = match fetched {
             Ok(fetched) => {
                 let found = self.revive(&fetched).await;
@@ -215,8 +216,9 @@ impl Call {
             let cause = loaded
                 .as_ref()
                 .map_or_else(|reason| reason.cause, |_| Cause::Expired);
-            // A record of another version may be a later session's, and so stays protected.
-            if cause != Cause::VersionChanged && record.moment != NEVER {
+            // A record that only its versions rule out may be a later session's, and so stays protected.
+            let may_hold = is_examined && matches!(cause, Cause::VersionChanged | Cause::Unproven);
+            if !may_hold && record.moment != NEVER {
                 stored.replaces = clock::from_wall(record.moment);
             }
             stored.foreign = (cause == Cause::CodeChanged).then_some(record);
