@@ -12,9 +12,12 @@ pub use cache_core::TestClock;
 #[doc(hidden)]
 pub use cache_core::attribute as __private;
 pub use cache_core::{
-    AllStats, CallContext, Config, Error, ErrorKind, Explanation, Key, Session, Stats, Store,
-    configure, depends_on, expire_at, expire_in, invalidate, invalidate_async, stats,
+    AllStats, Cache, CacheBuilder, CallContext, Config, Error, ErrorKind, Explanation, Key, Report,
+    Session, Stats, Store, configure, depends_on, expire_at, expire_in, invalidate,
+    invalidate_async, stats,
 };
+#[cfg(feature = "disk")]
+pub use cache_core::{CachedSource, CachedSourceBuilder, Format, Source};
 /// Caches a function's results.
 pub use cache_macros::versioned_cache;
 #[cfg(feature = "postgres")]

@@ -89,6 +89,10 @@ impl Head {
         self.checked.load(Relaxed)
     }
 
+    pub(crate) fn is_broken(&self) -> bool {
+        self.broken.load(Relaxed)
+    }
+
     /// Makes it invalid from the start. Such an entry must never be put into memory.
     pub(crate) fn set_broken(&self) {
         self.broken.store(true, Relaxed);

@@ -48,6 +48,7 @@ pub(crate) trait Holder: Send + Sync {
     fn check_all(&self) -> usize;
 }
 
+#[derive(Clone, Copy)]
 pub(crate) struct Stamped {
     pub(crate) tick: Tick,
     /// The stamp that the first of the marks had before.

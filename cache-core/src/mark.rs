@@ -1,6 +1,6 @@
 //! The marks of all that can be invalidated. Stores keep them, so these hashes must never change.
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 pub(crate) use crate::backend::Mark;
 use crate::key::Key;
@@ -29,10 +29,14 @@ pub(crate) enum Aspect {
     Value = 6,
     /// The dependencies and timeout of one item of a named cache.
     Terms = 7,
+    /// Moves when an item of a named cache that had no value is computed.
+    Presence = 8,
 }
 
 pub(crate) fn of(aspect: Aspect, parent: Mark, subject: &[u8]) -> Mark {
-    xxh3_64_with_seed(subject, parent.wrapping_mul(8).wrapping_add(aspect as u64))
+    // xxh3 merely adds its seed to a short input, so seeds that are close together would collide.
+    let seed = xxh3_64(&(u128::from(parent) << 8 | aspect as u128).to_le_bytes());
+    xxh3_64_with_seed(subject, seed)
 }
 
 pub(crate) fn table(name: &str) -> Mark {
@@ -56,4 +60,28 @@ pub(crate) fn branch(path: &Key) -> Mark {
 /// What invalidating a global path moves.
 pub(crate) fn invalidation(path: &Key) -> [Mark; 2] {
     [of(Aspect::Path, GLOBAL, path.bytes()), branch(path)]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn short_paths_have_different_marks_in_each_aspect() {
+        let aspects = [
+            Aspect::Path,
+            Aspect::Branch,
+            Aspect::Value,
+            Aspect::Terms,
+            Aspect::Presence,
+        ];
+        let mut marks = std::collections::HashSet::new();
+        for path in (0..2000).map(|number| Key::from((number,))) {
+            assert!(
+                aspects
+                    .iter()
+                    .all(|&aspect| marks.insert(of(aspect, GLOBAL, path.bytes())))
+            );
+        }
+    }
 }

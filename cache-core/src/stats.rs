@@ -75,7 +75,7 @@ pub fn stats() -> AllStats {
     let tables: Vec<_> = TABLES.lock().iter().filter_map(Weak::upgrade).collect();
     let mut all: Vec<_> = tables
         .iter()
-        .map(|table| of(&table.name, [&**table]))
+        .map(|table| of(table.label(), [&**table]))
         .collect();
     all.sort_by(|a, b| a.name.cmp(&b.name));
     AllStats(all)

@@ -19,7 +19,7 @@ use crate::{
     datum::{Datum, Matcher},
     entry::{Entry, Head},
     flight::Flights,
-    graph::{Basis, Identity},
+    graph::{Basis, Identity, Kind},
     ledger::{self, Holder},
     memory::{Bounds, Memory, Pin, Removed, janitor},
     session::state,
@@ -66,7 +66,7 @@ pub(crate) struct Table {
     pub(crate) seed: u64,
     pub(crate) counters: Counters,
     pub(crate) identity: Arc<Identity>,
-    /// Its name in stores and statistics.
+    /// Its name in stores.
     pub(crate) name: Box<str>,
     pub(crate) settings: Settings,
     pub(crate) flights: CachePadded<Flights>,
@@ -143,6 +143,15 @@ impl Table {
             && head.holds(&self.identity)
     }
 
+    /// Its name in statistics.
+    pub(crate) fn label(&self) -> &str {
+        if self.identity.kind == Kind::Set {
+            &self.identity.unique
+        } else {
+            &self.name
+        }
+    }
+
     /// A call of this table, as a session files it.
     pub(crate) fn call<'a>(&'a self, hash: u64, key: Matcher<'a>) -> state::Call<'a> {
         state::Call {
@@ -161,7 +170,7 @@ impl Table {
 
     pub(crate) fn note_miss(&self, cause: Cause) {
         self.counters.rare.misses[cause as usize].add(1);
-        tracing::debug!(target: "versioned_cache", function = &*self.name, cause = cause.text(), "miss");
+        tracing::debug!(target: "versioned_cache", function = self.label(), cause = cause.text(), "miss");
     }
 
     /// Moves a miss to the cause that came to light while the body ran.
@@ -172,7 +181,12 @@ impl Table {
 
     pub(crate) fn note_takeover(&self) {
         self.counters.rare.takeovers.add(1);
-        tracing::info!(target: "versioned_cache", function = &*self.name, "taking over a run");
+        tracing::info!(target: "versioned_cache", function = self.label(), "taking over a run");
+    }
+
+    pub(crate) fn note_unencodable(&self, error: &Error) {
+        self.counters.rare.not_persisted.add(1);
+        self.link.warn(error);
     }
 
     pub(crate) fn note_fault(&self, error: &Error) {

@@ -15,7 +15,7 @@ use crate::{
     entry::{Entry, Head},
     flight::Landing,
     graph::Gathered,
-    persist,
+    persist::{self, Order},
     session::scope::Intent,
     sync::Wait,
 };
@@ -38,12 +38,7 @@ pub(crate) enum Ending {
 
 impl Call {
     pub(crate) fn finish(mut self: Box<Self>, outcome: Outcome<'_>) -> Ending {
-        let ended = self.now();
-        self.table
-            .counters
-            .rare
-            .compute_nanos
-            .add(ended.saturating_sub(self.began));
+        let ended = self.stop_clock();
         let aged = outcome
             .is_error
             .then(|| self.forgiven(self.table.settings.stale_if_error))
@@ -86,7 +81,18 @@ impl Call {
         }
     }
 
-    fn may_be_cached(&mut self) -> bool {
+    /// Counts the time of the body, and returns when it ended.
+    pub(crate) fn stop_clock(&self) -> Time {
+        let ended = self.now();
+        self.table
+            .counters
+            .rare
+            .compute_nanos
+            .add(ended.saturating_sub(self.began));
+        ended
+    }
+
+    pub(crate) fn may_be_cached(&mut self) -> bool {
         let (spoiled, over_limit) = self.frame().update(|it| (it.spoiled, it.over_limit));
         if over_limit {
             self.table.recount_miss(self.reason.cause, Cause::OverLimit);
@@ -132,8 +138,7 @@ impl Call {
             .filter(|stored| stored.place.is_some() || weighed_by_size);
         let value = match stored.map(|stored| (stored.codec.encode)(entry.data.value())) {
             Some(Err(error)) => {
-                self.table.counters.rare.not_persisted.add(1);
-                self.table.link.warn(&error);
+                self.table.note_unencodable(&error);
                 None
             }
             value => value.and_then(Result::ok),
@@ -143,11 +148,7 @@ impl Call {
             self.table
                 .remember(entry, self.weight(entry, size), *oldest_read);
         }
-        value.filter(|_| {
-            self.stored
-                .as_ref()
-                .is_some_and(|stored| stored.place.is_some())
-        })
+        value.filter(|_| self.stored.as_ref().is_some_and(Stored::writes))
     }
 
     pub(super) fn weight(&self, entry: &Entry, encoded_size: usize) -> usize {
@@ -176,12 +177,16 @@ impl Call {
                     backend.put(&place.beside(ASIDE).address(&table), &record, clock::NEVER);
                 let _ = moved.inspect_err(|error| table.note_fault(error));
             }
-            let saved = persist::save(&table, &place, &result.head, value, began, replaces);
-            saved
-                .inspect_err(|error| table.note_fault(error))
-                .unwrap_or(false)
+            let order = Order {
+                moment: result.head.newest_read(),
+                replaces,
+            };
+            let saved = persist::save(&table, &place, &result.head, value, began, order);
+            saved.inspect_err(|error| table.note_fault(error))
         };
-        let is_stored = self.wait.on(write).await;
+        let saved = self.wait.on(write).await;
+        let is_stored = matches!(saved, Ok(true));
+        self.receipt.take().map(|receipt| receipt.set(saved));
         self.hand_over(entry, is_stored);
     }
 

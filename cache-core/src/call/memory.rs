@@ -8,21 +8,22 @@ use crate::{
     clock::{self, NEVER, Time},
     entry::Entry,
     flight::Landing,
+    graph::Kind,
     memory,
     session::{state, versions},
 };
 
 /// A result whose marks and versions hold for this caller.
 #[derive(Clone)]
-pub(super) struct Found {
-    pub(super) entry: Arc<Entry>,
+pub(crate) struct Found {
+    pub(crate) entry: Arc<Entry>,
     /// When the session read the earliest of those versions.
-    pub(super) oldest_read: Time,
+    pub(crate) oldest_read: Time,
 }
 
 impl Call {
     /// A current result, or else whichever entry was there.
-    pub(super) async fn look_in_memory(
+    pub(crate) async fn look_in_memory(
         &mut self,
         trusted: bool,
     ) -> Result<Found, Option<Arc<Entry>>> {
@@ -50,7 +51,7 @@ impl Call {
     }
 
     /// The entry if it was current at `time`. Otherwise it notes why not, and keeps an aged one.
-    pub(super) async fn consider(&mut self, entry: Arc<Entry>, time: Time) -> Option<Found> {
+    pub(crate) async fn consider(&mut self, entry: Arc<Entry>, time: Time) -> Option<Found> {
         match self.judge(&entry, time).await {
             Ok(oldest_read) => self.unless_aged(Found { entry, oldest_read }, time),
             Err(reason) => {
@@ -61,7 +62,7 @@ impl Call {
     }
 
     pub(super) fn unless_aged(&mut self, found: Found, time: Time) -> Option<Found> {
-        if time < found.entry.head.deadline {
+        if time < found.entry.head.deadline || self.accepts_any_age {
             return Some(found);
         }
         self.reason = Cause::Expired.into();
@@ -111,23 +112,27 @@ impl Call {
     }
 
     /// Counts a hit in memory, and serves it.
-    pub(super) fn hit(&mut self, found: Found) -> Arc<Entry> {
+    pub(crate) fn hit(&mut self, found: Found) -> Arc<Entry> {
         self.table.note_hit(&found.entry.head, &memory::pin());
         self.serve(found)
     }
 
     /// Gives a result to the waiters, the session and the caller.
-    pub(super) fn serve(&mut self, found: Found) -> Arc<Entry> {
+    pub(crate) fn serve(&mut self, found: Found) -> Arc<Entry> {
         self.land(Landing::Result(found.entry.clone()));
         self.answer(found)
     }
 
     /// Gives a result to the session and the caller. An earlier answer of the session prevails.
     pub(super) fn answer(&mut self, Found { entry, oldest_read }: Found) -> Arc<Entry> {
-        let earlier = self.as_held(|call| {
+        let hold = |call: state::Call<'_>| {
             self.session
                 .hold(self.generation, call, &entry, oldest_read)
-        });
+        };
+        // An item of a named cache can be written, so a session doesn't hold it.
+        let earlier = (self.table.identity.kind != Kind::Set)
+            .then(|| self.as_held(hold))
+            .flatten();
         let earlier = earlier.filter(|answer| self.has_own_slot(&answer.entry));
         let (entry, oldest_read) =
             earlier.map_or((entry, oldest_read), |it| (it.entry, it.oldest_read));

@@ -6,15 +6,21 @@ mod memory;
 mod single_flight;
 mod stored;
 
-use std::{any::Any, sync::Arc, time::Duration};
+use std::{
+    any::Any,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 pub use self::explain::Explanation;
 pub(crate) use self::{
     finish::{Ending, Outcome},
-    stored::Codec,
+    memory::Found,
+    stored::{Codec, restore_versions},
 };
-use self::{memory::Found, single_flight::Boarding, stored::Stored};
+use self::{single_flight::Boarding, stored::Stored};
 use crate::{
+    Error,
     cause::{Cause, Reason},
     clock::{self, Time},
     datum::Datum,
@@ -49,8 +55,12 @@ pub(crate) struct Call {
     pub(crate) declared: Vec<Part>,
     pub(crate) weigh: Option<Weigh>,
     pub(crate) stored: Option<Stored>,
+    /// Takes the outcome of the write to the store, for a caller that wants to know.
+    pub(crate) receipt: Option<Arc<OnceLock<Result<bool, Error>>>>,
+    /// The body can't do better than an aged result, since its source is out of reach.
+    pub(crate) accepts_any_age: bool,
     /// Why the body has to run, as far as is known.
-    reason: Reason,
+    pub(crate) reason: Reason,
     /// A result that holds but for its age, for `grace` and `stale_if_error`.
     aged: Option<Found>,
     frame: Option<Arc<Frame>>,
@@ -87,6 +97,8 @@ impl Call {
             declared: Vec::new(),
             weigh: None,
             stored: None,
+            receipt: None,
+            accepts_any_age: false,
             reason: Cause::NeverComputed.into(),
             aged: None,
             frame: None,
@@ -100,29 +112,37 @@ impl Call {
     /// Finds the answer, or else returns `None` once it is this caller's turn to run the body.
     pub(crate) async fn resolve(&mut self) -> Option<Arc<Entry>> {
         let trusted = self.table.link.catch_up(self.wait).await;
-        if !self.uses_cache() {
-            return self.begin();
+        if self.uses_cache() {
+            if let Some(found) = self.take_turn(trusted).await {
+                return Some(self.hit(found));
+            }
+            if let Some(found) = self.look_in_store_or_lease().await {
+                return Some(self.serve(found));
+            }
         }
-        let asked_at = self.now();
-        let mut boarding = Boarding::new(asked_at, trusted);
+        self.begin();
+        None
+    }
+
+    /// A result from memory or from another caller's run. With none, no other caller in this
+    /// process stands in the way.
+    pub(crate) async fn take_turn(&mut self, trusted: bool) -> Option<Found> {
+        let mut boarding = Boarding::new(self.now(), trusted);
         while self.intent == Intent::Call {
             let insertions = self.table.memory.insertions();
             let old = match self.look_in_memory(trusted).await {
-                Ok(found) => return Some(self.hit(found)),
+                Ok(found) => return Some(found),
                 Err(old) => old,
             };
             if let Some(found) = self.share_run(&mut boarding).await {
-                return Some(self.hit(found));
+                return Some(found);
             }
             // A run may have ended between our look and our turn.
             if boarding.is_settled() && !self.memory_changed(insertions, old.as_ref()) {
                 break;
             }
         }
-        if let Some(found) = self.look_in_store_or_lease().await {
-            return Some(self.serve(found));
-        }
-        self.begin()
+        None
     }
 
     /// Adds a path that the result depends on whatever the body does.
@@ -143,7 +163,7 @@ impl Call {
         }
     }
 
-    fn uses_cache(&mut self) -> bool {
+    pub(crate) fn uses_cache(&mut self) -> bool {
         let uses = self.intent != Intent::Bypass && self.session.kind != state::Kind::Isolated;
         if !uses && self.reason.cause != Cause::OverLimit {
             self.reason = Cause::Bypassed.into();
@@ -159,7 +179,7 @@ impl Call {
     }
 
     /// The frame that the body will run in. It begins with what the call declares.
-    fn frame(&mut self) -> &Arc<Frame> {
+    pub(crate) fn frame(&mut self) -> &Arc<Frame> {
         self.frame.get_or_insert_with(|| {
             let mut gathered = Gathered::new();
             if let Some(Seen { reading, at }) = &self.version {
@@ -173,7 +193,8 @@ impl Call {
         })
     }
 
-    fn begin(&mut self) -> Option<Arc<Entry>> {
+    /// Counts the miss, and starts the time of the body.
+    pub(crate) fn begin(&mut self) {
         self.table.note_miss(self.reason.cause);
         self.began = self.now();
         // The result is as old as the first thing that the body reads.
@@ -182,7 +203,16 @@ impl Call {
             gathered.started = crate::ledger::now();
             deadline.inspect(|&deadline| gathered.expire_at(deadline));
         });
-        None
+    }
+
+    /// Ends a call that was only a look, and gives its caller nothing to depend on.
+    pub(crate) fn dismiss(mut self: Box<Self>) {
+        self.reported = true;
+    }
+
+    /// The cached call that this one was made from.
+    pub(crate) fn caller(&self) -> Option<&Frame> {
+        self.context.frame.as_deref()
     }
 
     /// The context for the body.

@@ -45,7 +45,25 @@ pub(crate) struct Stored {
     pub(super) lease: Option<Name>,
 }
 
+impl Stored {
+    /// A place that is only looked at takes no result and no lease.
+    pub(super) fn writes(&self) -> bool {
+        self.place.as_ref().is_some_and(|place| place.read_at != 0)
+    }
+}
+
 impl Call {
+    /// Makes the call leave the store as it is.
+    pub(crate) fn only_read_store(&mut self) {
+        let place = self
+            .stored
+            .as_mut()
+            .and_then(|stored| stored.place.as_mut());
+        place
+            .into_iter()
+            .for_each(|place| Arc::make_mut(place).read_at = 0);
+    }
+
     /// Lets the call use the store. `key` is `None` if it can't be stored. With `sharded`, the
     /// function's version is the same for all of the tenant's keys.
     pub(crate) fn persist(
@@ -105,7 +123,8 @@ impl Call {
             return None;
         }
         let mut found = self.look_in_store().await;
-        if found.is_none() && self.flight.is_some() && !self.table.settings.max_wait.is_zero() {
+        let leads = self.flight.is_some() && self.stored.as_ref()?.writes();
+        if found.is_none() && leads && !self.table.settings.max_wait.is_zero() {
             found = self.lease(&place).await.unwrap_or_else(|error| {
                 self.table.note_fault(&error);
                 None

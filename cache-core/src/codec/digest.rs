@@ -2,7 +2,7 @@
 //!
 //! Sequences and maps hash the same in any order, since a `HashSet` is read back in another.
 
-use std::fmt;
+use std::{cell::Cell, fmt};
 
 use serde::ser::{self, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -13,14 +13,22 @@ use crate::{Error, ErrorKind, backend::error};
 const MAX_DEPTH: u32 = 256;
 
 pub(super) fn digest<T: Serialize + ?Sized>(value: &T) -> Result<u64, Error> {
-    value
-        .serialize(Digest { depth: 0 })
-        .map_err(|Refusal(cause)| {
-            error(
-                ErrorKind::Encoding,
-                format_args!("the value cannot be serialized: {cause}"),
-            )
-        })
+    survey(value).map(|(digest, _)| digest)
+}
+
+/// The digest, and whether there is a `Some(None)` or `Some(())` in the value.
+pub(super) fn survey<T: Serialize + ?Sized>(value: &T) -> Result<(u64, bool), Error> {
+    let empty_some = &Cell::new(false);
+    match value.serialize(Digest {
+        depth: 0,
+        empty_some,
+    }) {
+        Ok(digest) => Ok((digest, empty_some.get())),
+        Err(cause) => Err(error(
+            ErrorKind::Encoding,
+            format_args!("the value cannot be serialized: {cause}"),
+        )),
+    }
 }
 
 #[derive(Debug)]
@@ -44,24 +52,26 @@ type Hashed = Result<u64, Refusal>;
 
 #[inline]
 fn chain(before: u64, bytes: impl AsRef<[u8]>) -> u64 {
-    xxh3_64_with_seed(bytes.as_ref(), before)
+    // xxh3 merely adds its seed to a short input, so small numbers are spread out first.
+    xxh3_64_with_seed(bytes.as_ref(), before.wrapping_mul(0x9e37_79b9_7f4a_7c15))
 }
 
 #[derive(Clone, Copy)]
-struct Digest {
+struct Digest<'a> {
     depth: u32,
+    empty_some: &'a Cell<bool>,
 }
 
 /// A value with parts, half hashed.
-struct Compound {
-    inside: Digest,
+struct Compound<'a> {
+    inside: Digest<'a>,
     hash: u64,
     /// The hash of a map's key, until its value comes.
     key: u64,
 }
 
-impl Digest {
-    fn open(self, kind: u64, name: &str, variant: &str) -> Result<Compound, Refusal> {
+impl<'a> Digest<'a> {
+    fn open(self, kind: u64, name: &str, variant: &str) -> Opened<'a> {
         if self.depth == MAX_DEPTH {
             return Err(Refusal(format!(
                 "its nesting passes the limit of {MAX_DEPTH} levels"
@@ -69,6 +79,7 @@ impl Digest {
         }
         let inside = Self {
             depth: self.depth + 1,
+            ..self
         };
         let hash = chain(chain(kind, name), variant);
         Ok(Compound {
@@ -79,7 +90,7 @@ impl Digest {
     }
 }
 
-impl Compound {
+impl Compound<'_> {
     #[inline]
     fn then<T: Serialize + ?Sized>(&mut self, part: &T) -> Result<(), Refusal> {
         self.hash = chain(self.hash, part.serialize(self.inside)?.to_le_bytes());
@@ -101,19 +112,19 @@ macro_rules! numbers {
 }
 
 type Name = &'static str;
-type Opened = Result<Compound, Refusal>;
+type Opened<'a> = Result<Compound<'a>, Refusal>;
 
 #[rustfmt::skip]
-impl ser::Serializer for Digest {
+impl<'a> ser::Serializer for Digest<'a> {
     type Ok = u64;
     type Error = Refusal;
-    type SerializeSeq = Compound;
-    type SerializeTuple = Compound;
-    type SerializeTupleStruct = Compound;
-    type SerializeTupleVariant = Compound;
-    type SerializeMap = Compound;
-    type SerializeStruct = Compound;
-    type SerializeStructVariant = Compound;
+    type SerializeSeq = Compound<'a>;
+    type SerializeTuple = Compound<'a>;
+    type SerializeTupleStruct = Compound<'a>;
+    type SerializeTupleVariant = Compound<'a>;
+    type SerializeMap = Compound<'a>;
+    type SerializeStruct = Compound<'a>;
+    type SerializeStructVariant = Compound<'a>;
 
     numbers!(1 serialize_i8 i8, 2 serialize_i16 i16, 3 serialize_i32 i32, 4 serialize_i64 i64);
     numbers!(5 serialize_u8 u8, 6 serialize_u16 u16, 7 serialize_u32 u32, 8 serialize_u64 u64);
@@ -127,23 +138,26 @@ impl ser::Serializer for Digest {
     fn serialize_none(self) -> Hashed { Ok(chain(17, "")) }
     fn serialize_unit(self) -> Hashed { Ok(chain(18, "")) }
     fn serialize_unit_struct(self, name: Name) -> Hashed { Ok(chain(19, name)) }
-    fn serialize_seq(self, _: Option<usize>) -> Opened { self.open(20, "", "") }
-    fn serialize_map(self, _: Option<usize>) -> Opened { self.open(21, "", "") }
-    fn serialize_tuple(self, _: usize) -> Opened { self.open(22, "", "") }
-    fn serialize_tuple_struct(self, name: Name, _: usize) -> Opened { self.open(23, name, "") }
-    fn serialize_struct(self, name: Name, _: usize) -> Opened { self.open(24, name, "") }
+    fn serialize_seq(self, _: Option<usize>) -> Opened<'a> { self.open(20, "", "") }
+    fn serialize_map(self, _: Option<usize>) -> Opened<'a> { self.open(21, "", "") }
+    fn serialize_tuple(self, _: usize) -> Opened<'a> { self.open(22, "", "") }
+    fn serialize_tuple_struct(self, name: Name, _: usize) -> Opened<'a> { self.open(23, name, "") }
+    fn serialize_struct(self, name: Name, _: usize) -> Opened<'a> { self.open(24, name, "") }
 
-    fn serialize_tuple_variant(self, name: Name, _: u32, variant: Name, _: usize) -> Opened {
+    fn serialize_tuple_variant(self, name: Name, _: u32, variant: Name, _: usize) -> Opened<'a> {
         self.open(25, name, variant)
     }
-    fn serialize_struct_variant(self, name: Name, _: u32, variant: Name, _: usize) -> Opened {
+    fn serialize_struct_variant(self, name: Name, _: u32, variant: Name, _: usize) -> Opened<'a> {
         self.open(26, name, variant)
     }
     fn serialize_unit_variant(self, name: Name, _: u32, variant: Name) -> Hashed {
         Ok(chain(chain(27, name), variant))
     }
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Hashed {
-        self.open(28, "", "")?.around(value)
+        let some = self.open(28, "", "")?;
+        let inner = value.serialize(some.inside)?;
+        self.empty_some.update(|seen| seen || inner == chain(17, "") || inner == chain(18, ""));
+        Ok(chain(some.hash, inner.to_le_bytes()))
     }
     fn serialize_newtype_struct<T: Serialize + ?Sized>(self, name: Name, value: &T) -> Hashed {
         self.open(29, name, "")?.around(value)
@@ -158,7 +172,7 @@ impl ser::Serializer for Digest {
 /// Implements one of serde's traits for the parts of a value.
 macro_rules! parts {
     ($trait:ident: $(fn $method:ident($self:ident, $($name:ident,)? ; $part:ident) $body:block)+) => {
-        impl ser::$trait for Compound {
+        impl ser::$trait for Compound<'_> {
             type Ok = u64;
             type Error = Refusal;
             $(

@@ -10,7 +10,10 @@ use std::hash::Hash;
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use self::{digest::digest, stack::Guarded};
+use self::{
+    digest::{digest, survey},
+    stack::Guarded,
+};
 use crate::{
     Error, ErrorKind,
     backend::{Encoding, error},
@@ -21,7 +24,7 @@ use crate::{
 pub(crate) const COMPACT: &[Encoding] =
     &[Encoding::Postcard, Encoding::MessagePack, Encoding::Json];
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Encoded {
     pub(crate) bytes: Vec<u8>,
     pub(crate) encoding: Encoding,
@@ -50,11 +53,20 @@ where
     })
 }
 
-/// Encodes a value whose type may not be the one that reads it, so no round trip can be tried.
+/// Encodes a value whose type may not be the one that reads it, so no round trip can be tried. Only
+/// a self-describing encoding is then sure to be readable, but it writes `Some(None)` as `None`.
 pub(crate) fn encode_unseen<T: Serialize + ?Sized>(value: &T) -> Result<Encoded, Error> {
-    let digest = digest(value)?;
-    let encoding = Encoding::MessagePack;
-    let bytes = write(value, encoding)
+    let (digest, has_empty_some) = survey(value)?;
+    let encodings = if has_empty_some {
+        COMPACT
+    } else {
+        &[Encoding::MessagePack]
+    };
+    let mut written = encodings
+        .iter()
+        .filter_map(|&encoding| Some((write(value, encoding)?, encoding)));
+    let (bytes, encoding) = written
+        .next()
         .ok_or_else(|| error(ErrorKind::Encoding, "the value cannot be serialized"))?;
     Ok(Encoded {
         bytes,

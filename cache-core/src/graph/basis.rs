@@ -74,6 +74,10 @@ impl Basis {
         })
     }
 
+    pub(crate) fn checked(&self) -> Tick {
+        self.checked.load(Relaxed)
+    }
+
     /// The one version that this rests on, if there is no other and no further store to follow.
     #[inline]
     pub(crate) fn only_reading(&self) -> Option<&Arc<Reading>> {

@@ -65,7 +65,7 @@ fn shareable(part: &Part) -> Part {
 fn widen(part: Part) -> Part {
     match part {
         Part::Path(path) | Part::Branch(path) => Part::Branch(path.root()),
-        Part::Call(of, _) | Part::Mark(of, _) | Part::Item(of, _) => {
+        Part::Call(of, _) | Part::Mark(of, _) | Part::Item(of, ..) => {
             let any_key = of.any_key;
             Part::Mark(of, any_key)
         }

@@ -8,6 +8,7 @@ use std::{
 use super::{
     basis::{Basis, Edge},
     distinct::Distinct,
+    part::Part,
     version::VersionsBuilder,
 };
 use crate::{
@@ -83,6 +84,16 @@ impl Frame {
     pub(crate) fn is_within(&self, other: &Self) -> bool {
         let mut line = iter::successors(Some(self), |frame| frame.parent.as_deref());
         line.any(|frame| std::ptr::eq(frame, other))
+    }
+
+    /// This run, or the nearest that it was called from, whose first part passes `test`.
+    pub(crate) fn find(self: &Arc<Self>, test: impl Fn(&Part) -> bool) -> Option<Arc<Self>> {
+        let is_it = |frame: &&Arc<Self>| {
+            frame.update(|it| it.edges.iter().take(1).any(|edge| test(&edge.part)))
+        };
+        iter::successors(Some(self), |frame| frame.parent.as_ref())
+            .find(is_it)
+            .cloned()
     }
 
     /// Whether the result is bound to be invalid, by what this run and those below it have read.

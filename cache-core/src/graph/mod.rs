@@ -11,7 +11,7 @@ pub(crate) use basis::{Basis, Edge};
 pub(crate) use distinct::Distinct;
 pub(crate) use flatten::flatten;
 pub(crate) use frame::{Frame, Gathered};
-pub(crate) use part::{Identity, Kind, Part};
+pub(crate) use part::{Identity, Kind, Part, Role};
 pub use version::Slot;
 pub(crate) use version::{
     Encode, Item, Reader, Reading, Reread, Seen, SlotId, Versions, VersionsBuilder,

@@ -3,6 +3,7 @@
 use std::{fmt, sync::Arc};
 
 use crate::{
+    backend::MAX_NAME,
     key::Key,
     mark::{self, ALL_SETS, Aspect, EVERYTHING, GLOBAL, Mark},
     store::{Link, primary},
@@ -41,7 +42,18 @@ pub(crate) enum Part {
     /// A function or named cache, and a mark of it that every process knows.
     Mark(Arc<Identity>, Mark),
     /// An item of a named cache, present or not.
-    Item(Arc<Identity>, Key),
+    Item(Arc<Identity>, Key, Role),
+}
+
+/// In what state an item was met. The number is drawn whenever the item is made anew, and stays
+/// while it is only given further terms.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    Present(u64),
+    /// It had no value, but was depended on or given terms.
+    Awaited(u64),
+    /// A get found nothing.
+    Absent,
 }
 
 impl Identity {
@@ -64,6 +76,18 @@ impl Identity {
         })
     }
 
+    pub(crate) fn of_set(name: &str, link: Arc<Link>) -> Arc<Self> {
+        Self::new(Kind::Set, &Self::table_of_set(name), name, 0, link)
+    }
+
+    /// A named cache's table, which no function's is unless its `name` asks for it.
+    pub(crate) fn table_of_set(name: &str) -> String {
+        match format!("cache:{name}") {
+            table if table.len() <= MAX_NAME => table,
+            _ => format!("cache#{:032x}", crate::hashing::stable(&name)),
+        }
+    }
+
     /// The mark of one key of a `persist` function.
     pub(crate) fn key(&self, stable_hash: u128) -> Mark {
         mark::of(Aspect::Key, self.table, &stable_hash.to_le_bytes())
@@ -79,7 +103,7 @@ impl Part {
     pub(crate) fn identity(&self) -> Option<&Arc<Identity>> {
         match self {
             Self::Path(_) | Self::Branch(_) => None,
-            Self::Call(of, _) | Self::Mark(of, _) | Self::Item(of, _) => Some(of),
+            Self::Call(of, _) | Self::Mark(of, _) | Self::Item(of, ..) => Some(of),
         }
     }
 
@@ -106,9 +130,13 @@ impl Part {
                 Self::Path(path) => mark::prefixes(GLOBAL, path).any(test),
                 Self::Branch(path) => test(mark::branch(path)),
                 Self::Call(_, mark) | Self::Mark(_, mark) => test(*mark),
-                Self::Item(set, path) => {
-                    test(set.item(Aspect::Value, path))
-                        || test(set.item(Aspect::Terms, path))
+                Self::Item(set, path, role) => {
+                    let aspects: &[_] = match role {
+                        Role::Present(_) => &[Aspect::Value, Aspect::Terms],
+                        Role::Awaited(_) => &[Aspect::Value, Aspect::Terms, Aspect::Presence],
+                        Role::Absent => &[Aspect::Value, Aspect::Presence],
+                    };
+                    aspects.iter().any(|&aspect| test(set.item(aspect, path)))
                         || mark::prefixes(set.table, path).any(test)
                 }
             }
@@ -122,7 +150,7 @@ impl Part {
 
     pub(crate) fn hash(&self) -> u64 {
         match self {
-            Self::Path(path) | Self::Branch(path) | Self::Item(_, path) => {
+            Self::Path(path) | Self::Branch(path) | Self::Item(_, path, _) => {
                 crate::hashing::quick(0, path)
             }
             Self::Call(_, mark) | Self::Mark(_, mark) => *mark,
@@ -136,7 +164,9 @@ impl Part {
             (Self::Path(a), Self::Path(b)) | (Self::Branch(a), Self::Branch(b)) => a == b,
             (Self::Call(of, a), Self::Call(other, b))
             | (Self::Mark(of, a), Self::Mark(other, b)) => a == b && same_owner(of, other),
-            (Self::Item(of, a), Self::Item(other, b)) => a == b && same_owner(of, other),
+            (Self::Item(of, a, role), Self::Item(other, b, its)) => {
+                (a, role) == (b, its) && same_owner(of, other)
+            }
             _ => false,
         }
     }
@@ -147,7 +177,7 @@ impl fmt::Display for Part {
         match self {
             Self::Path(path) => write!(f, "path {path}"),
             Self::Branch(path) => write!(f, "paths below {path}"),
-            Self::Item(set, path) => write!(f, "item {path} of {}", set.unique),
+            Self::Item(set, path, _) => write!(f, "item {path} of {}", set.unique),
             Self::Call(of, _) | Self::Mark(of, _) if of.kind == Kind::Set => {
                 write!(f, "items of {}", of.unique)
             }

@@ -125,16 +125,24 @@ pub(crate) fn examine(table: &Table, record: &mut Record) -> Result<Fetched, Rea
     })
 }
 
-/// Writes a result, and tells whether it did: not if it no longer holds or a later one is there.
-/// `began` is when its run did, and `replaces` is the latest version read whose result it may
-/// displace. It may block.
+/// Which of two records for one place prevails.
+#[derive(Clone, Copy)]
+pub(crate) struct Order {
+    /// This record's own.
+    pub(crate) moment: Time,
+    /// The latest moment of a record that it may displace.
+    pub(crate) replaces: Time,
+}
+
+/// Writes a result whose run `began` then, unless it no longer holds or a later one is there, and
+/// tells whether it did. It may block.
 pub(crate) fn save(
     table: &Table,
     place: &Place,
     head: &Head,
     value: Encoded,
     began: Time,
-    replaces: Time,
+    Order { moment, replaces }: Order,
 ) -> Result<bool, Error> {
     let (Some(backend), Some(basis)) = (table.link.backend(), &head.basis) else {
         return Ok(false);
@@ -165,7 +173,7 @@ pub(crate) fn save(
         value: value.bytes,
         encoding: value.encoding,
         basis: notes,
-        moment: clock::to_wall(head.newest_read()),
+        moment: clock::to_wall(moment),
         expires_at: (useless_at != NEVER).then_some(useless_at),
     };
     backend.put(&place.address(table), &record, clock::to_wall(replaces))

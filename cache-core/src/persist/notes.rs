@@ -7,7 +7,7 @@ use crate::{
     backend::{Position, error},
     cause::{Cause, Reason},
     clock::{self, NEVER, Time},
-    graph::{Distinct, Identity, Kind, Part, Reading, Versions},
+    graph::{Distinct, Identity, Kind, Part, Reading, Role, Versions},
     hashing,
     key::Key,
     site,
@@ -42,7 +42,9 @@ type Layout<'a> = (
 const PATH: u8 = 0;
 const BRANCH: u8 = 1;
 const MARK: u8 = 2;
-const ITEM: u8 = 3;
+const PRESENT: u8 = 3;
+const AWAITED: u8 = 4;
+const ABSENT: u8 = 5;
 
 pub(crate) struct Notes {
     pub(crate) digest: u64,
@@ -110,7 +112,9 @@ impl Notes {
                 Part::Path(path) => (PATH, index, 0, path.bytes()),
                 Part::Branch(path) => (BRANCH, index, 0, path.bytes()),
                 Part::Call(_, mark) | Part::Mark(_, mark) => (MARK, index, *mark, &[][..]),
-                Part::Item(_, path) => (ITEM, index, 0, path.bytes()),
+                Part::Item(_, path, Role::Present(birth)) => (PRESENT, index, *birth, path.bytes()),
+                Part::Item(_, path, Role::Awaited(birth)) => (AWAITED, index, *birth, path.bytes()),
+                Part::Item(_, path, Role::Absent) => (ABSENT, index, 0, path.bytes()),
             }
         });
         let parts = parts.collect();
@@ -177,7 +181,7 @@ impl Notes {
         let owners = owners.into_iter().map(|(is_set, name, code, log)| {
             let link = link_of(log, is_set)?;
             if is_set {
-                return Ok(Identity::new(Kind::Set, name, name, code, link));
+                return Ok(Identity::of_set(name, link));
             }
             let identity = site::find(name).map(|site| site.known().identity.clone());
             let changed = || Cause::CodeChanged.about(format_args!("function {name}"));
@@ -193,7 +197,9 @@ impl Notes {
                 PATH => link_of(index, false).and(path()).map(Part::Path),
                 BRANCH => link_of(index, false).and(path()).map(Part::Branch),
                 MARK => Ok(Part::Mark(owner()?, mark)),
-                ITEM => Ok(Part::Item(owner()?, path()?)),
+                PRESENT => Ok(Part::Item(owner()?, path()?, Role::Present(mark))),
+                AWAITED => Ok(Part::Item(owner()?, path()?, Role::Awaited(mark))),
+                ABSENT => Ok(Part::Item(owner()?, path()?, Role::Absent)),
                 _ => Err(unknown()),
             }
         });

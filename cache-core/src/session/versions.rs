@@ -119,7 +119,9 @@ pub(crate) async fn compare(
                 Some(seen) if seen.reading.value.same(&*old.value) => seen.at,
                 Some(_) => break Cause::VersionChanged.about(old.slot.name),
                 None => {
-                    return Err(Cause::Unproven.about(format_args!("cannot read {}", old.slot.name)));
+                    return Err(
+                        Cause::Unproven.about(format_args!("cannot read {}", old.slot.name))
+                    );
                 }
             },
             Some(Item::Shared(below)) => match session.compared(below) {
