@@ -92,12 +92,9 @@ impl Lookup {
             }
         };
         // It held under the lock, and being overwritten since doesn't make it absent.
-        if entry
-            .head
-            .basis
-            .as_ref()
-            .is_some_and(|basis| basis.is_plain())
-        {
+        let is_own = |link| Arc::ptr_eq(link, &self.set.table.link);
+        let mut bases = entry.head.basis.iter();
+        if bases.all(|basis| basis.versions.is_none() && basis.links.iter().all(is_own)) {
             return Some(Found {
                 entry,
                 oldest_read: NEVER,
