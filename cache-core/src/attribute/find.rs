@@ -8,7 +8,7 @@ use super::{
     key::{Borrowed, Owned},
     miss::Miss,
     quick::{Look, Readings},
-    returns::Shape,
+    returns::{Shape, Types},
     run::result_of,
     version::{Read, Rereader, SEED, Version},
 };
@@ -38,7 +38,7 @@ pub struct Function<S, Q> {
 }
 
 /// The function's answer, or what is needed to get one.
-type Found<S, Q> = Result<<S as Shape>::Result, Miss<S, <Q as Borrowed>::Owned>>;
+type Found<S, Q> = Result<<S as Types>::Result, Miss<S, <Q as Borrowed>::Owned>>;
 
 /// A version function with the arguments of this call.
 struct Asked<'a, A: Borrowed, T> {

@@ -7,7 +7,7 @@ use super::{
     key::{Borrowed, Owned},
     options::{IntoTtl, StoredKey, StoredValue},
     quick::{Look, Readings},
-    returns::Shape,
+    returns::{Shape, Types},
     run::{Later, Running, finish, result_of, value_of},
 };
 use crate::{
@@ -28,7 +28,7 @@ use crate::{
 
 /// A call of a function of shape `S`, with a key of type `K`.
 #[must_use]
-pub struct Miss<S: Shape, K> {
+pub struct Miss<S: Types, K> {
     pending: Pending,
     cache_if: Option<fn(&S::Result) -> bool>,
     key: PhantomData<fn() -> K>,

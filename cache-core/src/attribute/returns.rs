@@ -2,12 +2,19 @@
 
 use std::marker::PhantomData;
 
-/// How results of a function map to cached values.
-pub trait Shape: Copy {
+/// The types of a [`Shape`], without its bounds.
+///
+/// What lives across an `.await` may ask only for this. The compiler forgets lifetimes when it checks
+/// that a future is `Send`, and then can't prove that a `&'static str` or `Arc<dyn T>` is `'static`.
+pub trait Types {
     /// What the function returns.
     type Result;
     /// What is cached of that.
-    type Value: Clone + Send + Sync + 'static;
+    type Value;
+}
+
+/// How results of a function map to cached values.
+pub trait Shape: Copy + Types<Value: Clone + Send + Sync + 'static> {
     /// The value, if this is a result to cache.
     fn value(result: &Self::Result) -> Option<&Self::Value>;
     /// The result again.
@@ -46,9 +53,12 @@ macro_rules! shapes {
             }
         }
 
-        impl<$($t),*> Shape for $name<$($t),*> where $value: Clone + Send + Sync + 'static {
+        impl<$($t),*> Types for $name<$($t),*> {
             type Result = $result;
             type Value = $value;
+        }
+
+        impl<$($t),*> Shape for $name<$($t),*> where $value: Clone + Send + Sync + 'static {
             $(#[inline] $items)*
         }
     )*};

@@ -8,7 +8,10 @@ use std::{
     task::{self, Poll},
 };
 
-use super::{key::Owned, returns::Shape};
+use super::{
+    key::Owned,
+    returns::{Shape, Types},
+};
 use crate::{
     call::{Call, Ending, Outcome},
     datum::Datum,
@@ -60,7 +63,7 @@ pin_project_lite::pin_project! {
     /// An async miss. It is written by hand so that it holds the body once, and never holds a
     /// result, which may not be `Send`.
     #[must_use]
-    pub struct Running<S: Shape, K, F> {
+    pub struct Running<S: Types, K, F> {
         // Dropped first, so that calls within the body report to this one before it ends.
         #[pin]
         body: Option<F>,
