@@ -3,9 +3,15 @@
 #![forbid(unsafe_code)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
+#[cfg(feature = "actix")]
+pub mod actix;
 mod db;
 #[cfg(feature = "disk")]
 mod disk;
+#[cfg(feature = "metrics")]
+pub mod metrics;
+#[cfg(feature = "tower")]
+pub mod tower;
 
 #[cfg(feature = "test-util")]
 pub use cache_core::TestClock;

@@ -41,7 +41,7 @@ pub use key::Key;
 pub use named::{Cache, CacheBuilder, Report};
 pub use session::{CallContext, Session};
 pub use source::{CachedSource, CachedSourceBuilder, Format, Source};
-pub use stats::{AllStats, Stats, stats};
+pub use stats::{AllStats, Stats, VERSIONED_CACHE_WATCHERS, stats};
 pub use store::{Config, Store, configure};
 #[cfg(feature = "test-util")]
 pub use test_clock::TestClock;

@@ -3,13 +3,21 @@
 use std::{
     fmt,
     ops::Deref,
-    sync::{Arc, Weak},
+    sync::{Arc, Once, Weak},
     time::Duration,
 };
 
-use crate::{cause::Cause, sync::Mutex, table::Table};
+use crate::{
+    cause::Cause,
+    sync::{self, Mutex},
+    table::Table,
+};
 
 static TABLES: Mutex<Vec<Weak<Table>>> = Mutex::new(Vec::new());
+
+/// Each gets a thread as soon as there are statistics to watch. The root crate fills this in.
+#[linkme::distributed_slice]
+pub static VERSIONED_CACHE_WATCHERS: [fn()];
 
 /// What one cached function or named cache has done since the program began.
 ///
@@ -82,6 +90,12 @@ pub fn stats() -> AllStats {
 }
 
 pub(crate) fn register(table: &Arc<Table>) {
+    static START: Once = Once::new();
+    START.call_once(|| {
+        for watch in VERSIONED_CACHE_WATCHERS {
+            sync::background("cache-watcher", watch);
+        }
+    });
     let mut tables = TABLES.lock();
     if tables.len() == tables.capacity() {
         tables.retain(|table| table.strong_count() > 0);

@@ -1,0 +1,99 @@
+//! The routes and their handlers.
+
+use std::{
+    collections::BTreeMap,
+    sync::{PoisonError, RwLock},
+};
+
+use axum::{
+    Form, Router,
+    body::Bytes,
+    extract::{Path, State},
+    http::header::{CONTENT_TYPE, HeaderName},
+    response::{Html, IntoResponse, Redirect},
+    routing::{get, post},
+};
+use metrics_exporter_prometheus::PrometheusHandle;
+use serde::Deserialize;
+use versioned_cache::{tower::SessionLayer, versioned_cache};
+
+use crate::{
+    catalogue::{self, report, revision},
+    db::Db,
+    page,
+    problem::Problem,
+};
+
+type Json = ([(HeaderName, &'static str); 1], Bytes);
+
+pub(crate) fn router(db: Db, recorder: PrometheusHandle) -> Router {
+    let metrics = async move || {
+        versioned_cache::metrics::publish();
+        recorder.render()
+    };
+    Router::new()
+        .route("/", get(index))
+        .route("/shops/{tenant}", get(shop))
+        .route("/shops/{tenant}/prices", post(set_price))
+        .route("/shops/{tenant}/report", get(report_json))
+        .route("/shops/{tenant}/baseline", get(baseline))
+        .route("/metrics", get(metrics))
+        .with_state(db)
+        .layer(SessionLayer::new())
+}
+
+async fn index(State(db): State<Db>) -> Result<Html<String>, Problem> {
+    Ok(Html(page::index(&catalogue::tenants(&db).await?).into()))
+}
+
+async fn shop(State(db): State<Db>, Path(tenant): Path<String>) -> Result<Html<String>, Problem> {
+    Ok(Html(page::shop(&db, &tenant).await?.into()))
+}
+
+/// The attribute right on a handler. It needs no version, since it inherits that of `report`.
+#[versioned_cache(name = "report_json", handle(db))]
+async fn report_json(State(db): State<Db>, Path(tenant): Path<String>) -> Result<Json, Problem> {
+    let report = report(&db, &tenant).await?;
+    let json = serde_json::to_vec(&report).map_err(Problem::internal)?;
+    Ok(([(CONTENT_TYPE, "application/json")], json.into()))
+}
+
+/// The yardstick for `report_json`: while the data stands still, it runs only the version query and
+/// returns the same bytes.
+async fn baseline(State(db): State<Db>, Path(tenant): Path<String>) -> Result<Json, Problem> {
+    static KEPT: RwLock<BTreeMap<String, (i64, Json)>> = RwLock::new(BTreeMap::new());
+    let now = revision(&db, &tenant).await?;
+    let kept = KEPT.read().ok().and_then(|kept| kept.get(&tenant).cloned());
+    if let Some((_, json)) = kept.filter(|(then, _)| *then == now) {
+        return Ok(json);
+    }
+    let json = report_json(State(db), Path(tenant.clone())).await?;
+    let mut kept = KEPT.write().unwrap_or_else(PoisonError::into_inner);
+    kept.insert(tenant, (now, json.clone()));
+    Ok(json)
+}
+
+#[derive(Deserialize)]
+struct Price {
+    product: String,
+    cents: String,
+}
+
+async fn set_price(
+    State(db): State<Db>,
+    Path(tenant): Path<String>,
+    Form(price): Form<Price>,
+) -> Result<impl IntoResponse, Problem> {
+    let product = price.product.trim();
+    if !(1..=100).contains(&product.chars().count()) {
+        return Err(Problem::BadInput(
+            "a product's name has 1 to 100 characters",
+        ));
+    }
+    let Ok(cents @ ..=100_000_000) = price.cents.trim().parse::<u32>() else {
+        return Err(Problem::BadInput("a price is 0 to 100000000 whole cents"));
+    };
+    let page = format!("/shops/{tenant}");
+    let revision = catalogue::set_price(&db, tenant, product.into(), cents).await?;
+    Ok(([("shop-revision", revision)], Redirect::to(&page)))
+}
