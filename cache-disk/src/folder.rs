@@ -4,7 +4,10 @@ use std::{
     fs::{self, DirBuilder, FileType},
     io,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -25,11 +28,11 @@ const LOCKS: &str = ".vcache-locks";
 /// A file that is still being written, under the lock of the file that it will replace.
 pub(crate) const DRAFT: &str = ".vcache-draft";
 
-pub(crate) const LOG_LOCK: u128 = u128::from_le_bytes(*b"vcache:log______");
-pub(crate) const BUDGET_LOCK: u128 = u128::from_le_bytes(*b"vcache:budget___");
+pub(crate) const LOG_LOCK: u128 = u128::from_le_bytes(*b"log@vcache......");
+pub(crate) const BUDGET_LOCK: u128 = u128::from_le_bytes(*b"budget@vcache...");
 
-/// The longest wait for a lock.
-const PATIENCE: Duration = Duration::from_secs(20);
+/// The wait for a lock that the last wait didn't get. Its holder may be stopped in a debugger.
+const BRIEF_WAIT: Duration = Duration::from_millis(10);
 
 #[derive(Debug)]
 pub(crate) struct Folder {
@@ -37,6 +40,8 @@ pub(crate) struct Folder {
     pub(crate) system: Arc<dyn System>,
     pub(crate) locks: Locks,
     private: bool,
+    /// The low half of the name of a lock that seems stuck, or 0.
+    stuck: AtomicU64,
 }
 
 /// The folder of one tenant of one table.
@@ -65,6 +70,7 @@ impl Folder {
             system,
             locks,
             private,
+            stuck: AtomicU64::new(0),
         }
     }
 
@@ -140,7 +146,21 @@ impl Folder {
 
     /// Waits for a lock, and makes the store's folder if it is missing.
     pub(crate) fn lock(&self, name: u128) -> io::Result<Lock> {
-        self.locking(|locks| locks.lock(name, PATIENCE))
+        let is_stuck = self.stuck.load(Relaxed) == name as u64;
+        let patience = if is_stuck {
+            BRIEF_WAIT
+        } else {
+            self.system.patience()
+        };
+        let lock = self.locking(|locks| locks.lock(name, patience));
+        match &lock {
+            Ok(_) if is_stuck => self.stuck.store(0, Relaxed),
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => {
+                self.stuck.store(name as u64, Relaxed)
+            }
+            _ => {}
+        }
+        lock
     }
 
     pub(crate) fn try_lock(&self, name: u128) -> io::Result<Option<Lock>> {

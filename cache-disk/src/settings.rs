@@ -4,6 +4,7 @@ use cache_core::{Error, ErrorKind, backend::error};
 
 const MIN_SIZE: u64 = 1 << 10;
 const MIN_BUDGET: u64 = 64 << 10;
+pub(crate) const DEFAULT_MAX_SIZE: u64 = 256 << 20;
 const DEFAULT_BUDGET: u64 = 1 << 30;
 /// An index holds offsets as 32-bit counts of words.
 const MAX_SHARD: u64 = 32 << 30;
@@ -22,7 +23,7 @@ pub(crate) struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            max_size: 256 << 20,
+            max_size: DEFAULT_MAX_SIZE,
             cap: 0.8,
             budget: None,
         }

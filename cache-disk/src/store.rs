@@ -23,7 +23,7 @@ use crate::{
     log::Log,
     open_shards::OpenShards,
     reclaim::Reclaimed,
-    settings::Settings,
+    settings::{DEFAULT_MAX_SIZE, Settings},
     shard::{header::header_len, record::encoded_len, write::file_len},
     system::{Machine, Operation, System},
     tenants::Tenants,
@@ -111,6 +111,9 @@ impl Builder {
 }
 
 impl DiskStore {
+    /// The default of [`Builder::max_size`].
+    pub const DEFAULT_MAX_SIZE: u64 = DEFAULT_MAX_SIZE;
+
     /// The store in `dir`, with the default settings.
     pub fn open(dir: impl AsRef<Path>) -> Result<Self, Error> {
         Self::builder(dir).open()

@@ -5,7 +5,7 @@ use std::{
     fs::File,
     io,
     path::Path,
-    time::{SystemTime, UNIX_EPOCH},
+    time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 pub use cache_signal::OpenFile;
@@ -34,6 +34,11 @@ pub trait System: Debug + Send + Sync + 'static {
     /// A number that changes when the machine restarts.
     fn boot(&self) -> Option<u64> {
         cache_signal::boot_id()
+    }
+
+    /// The longest wait for a lock.
+    fn patience(&self) -> Duration {
+        Duration::from_secs(10)
     }
 
     /// Runs before each operation. An error takes the place of the operation.

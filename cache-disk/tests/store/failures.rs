@@ -5,15 +5,18 @@ use std::{
     ops::Range,
     path::Path,
     sync::{
-        Arc,
+        Arc, Barrier,
         atomic::{AtomicU32, Ordering::Relaxed},
     },
+    thread,
+    time::Duration,
 };
 
+use cache_core::backend::{Address, Backend, Found};
 use cache_disk::system::{OpenFile, Operation, System};
 
 use crate::{
-    plain::quick_dir,
+    plain::{Plain, at, quick_dir},
     workload::{Boot, History, reset, small_store, steps},
 };
 
@@ -94,6 +97,57 @@ fn fail_each_operation(streak: u32, kind: ErrorKind, reported: cache_core::Error
             return;
         }
     }
+}
+
+/// Stops at the rename of a new shard, until the barrier has been passed twice.
+#[derive(Debug)]
+struct Stopping(Barrier);
+
+impl System for Stopping {
+    fn permit(&self, operation: Operation, _: &Path) -> io::Result<()> {
+        if operation == Operation::Rename {
+            self.0.wait();
+            self.0.wait();
+        }
+        Ok(())
+    }
+}
+
+#[derive(Debug)]
+struct Impatient;
+
+impl System for Impatient {
+    fn patience(&self) -> Duration {
+        Duration::from_millis(50)
+    }
+}
+
+#[test]
+fn a_stopped_writer_holds_up_only_the_writers_of_its_tenant_and_those_once() {
+    let (dir, stopping) = (quick_dir(), Arc::new(Stopping(Barrier::new(2))));
+    let store = small_store(dir.path(), Arc::new(Impatient));
+    let (attempts, elsewhere, read) = thread::scope(|scope| {
+        scope.spawn(|| small_store(dir.path(), stopping.clone()).set(at("k"), "stopped"));
+        stopping.0.wait();
+        let attempts = [(); 2].map(|()| store.try_set(at("k"), "v"));
+        let elsewhere = store.try_set(
+            Address {
+                tenant: "other",
+                ..at("k")
+            },
+            "v",
+        );
+        let read = store.get(&at("k"));
+        stopping.0.wait();
+        (attempts, elsewhere, read)
+    });
+    let [first, second] = attempts.map(|attempt| attempt.unwrap_err().to_string());
+    assert!(
+        first.ends_with("for 50ms") && second.ends_with("for 10ms"),
+        "{first}; {second}"
+    );
+    assert!(elsewhere.unwrap() && read.unwrap() == Found::Nothing);
+    store.set(at("k"), "v");
 }
 
 #[test]
