@@ -4,7 +4,7 @@ use std::{
     any::Any,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicU8, AtomicU32, Ordering::Relaxed},
     },
 };
 
@@ -15,6 +15,7 @@ use crate::{
     datum::Datum,
     graph::{Basis, Edge, Frame, Identity, Part, Reading},
     ledger::{self, Tick},
+    sync::{AtomicBool, AtomicU64},
 };
 
 /// The head comes first, so that a pointer to it is a thin pointer to the entry.

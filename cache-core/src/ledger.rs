@@ -6,17 +6,17 @@
 
 use std::{
     mem,
-    sync::{
-        LazyLock, Weak,
-        atomic::{AtomicU64, Ordering::*},
-    },
+    sync::{LazyLock, Weak, atomic::Ordering::*},
 };
 
 use crossbeam_utils::CachePadded;
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
 
-use crate::{backend::Mark, sync::Mutex};
+use crate::{
+    backend::Mark,
+    sync::{AtomicU64, Mutex},
+};
 
 /// The count of invalidations, from 1.
 pub(crate) type Tick = u64;

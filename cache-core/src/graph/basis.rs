@@ -2,10 +2,7 @@
 
 use std::{
     mem,
-    sync::{
-        Arc, OnceLock,
-        atomic::{AtomicBool, AtomicU64, Ordering::*},
-    },
+    sync::{Arc, OnceLock, atomic::Ordering::*},
 };
 
 use smallvec::SmallVec;
@@ -18,6 +15,7 @@ use crate::{
     backend::Mark,
     ledger::{self, Tick},
     store::Link,
+    sync::{AtomicBool, AtomicU64},
 };
 
 /// What a result read. It outlives the result's entry for as long as a dependent needs it.

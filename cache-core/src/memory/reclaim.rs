@@ -155,6 +155,10 @@ pub(super) fn retire(garbage: impl IntoIterator<Item = Garbage>) {
 
 /// Frees all garbage that no reader can reach.
 pub(super) fn collect() {
+    // The model checker's threads share one real thread, and so one word.
+    if cfg!(versioned_cache_shuttle) {
+        return;
+    }
     let mut bin = BIN.lock();
     if bin.fresh.is_empty() && bin.waiting.is_empty() {
         return;

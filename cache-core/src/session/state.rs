@@ -2,11 +2,7 @@
 
 use std::{
     mem,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::*},
-    },
-    thread::{self, ThreadId},
+    sync::{Arc, atomic::Ordering::*},
 };
 
 use event_listener::{Event, EventListener};
@@ -21,7 +17,7 @@ use crate::{
     entry::Entry,
     graph::{Identity, Seen, SlotId, Versions},
     ledger::Tick,
-    sync::Mutex,
+    sync::{self, AtomicU64, Mutex, ThreadId},
 };
 
 const MAX_RESULTS: usize = 10_000;
@@ -134,8 +130,7 @@ impl State {
     /// Asks for a slot's value, or for the right to read it. A reader that `blocks` its thread is
     /// not waited for from that thread.
     pub(crate) fn turn(&self, slot: Sought<'_>, blocks: bool) -> Turn {
-        std::thread_local!(static THIS_THREAD: ThreadId = thread::current().id());
-        let thread = THIS_THREAD.with(|id| *id);
+        let thread = sync::this_thread();
         let mut held = self.held.lock();
         if let Some(seen) = held.seen(slot) {
             return Turn::Known(seen.clone());

@@ -35,8 +35,8 @@ static LINKS: Mutex<Vec<Weak<Link>>> = Mutex::new(Vec::new());
 pub(crate) struct Link {
     signal: AtomicPtr<AtomicU64>,
     /// The signal's value when the log was last read.
-    seen: AtomicU64,
-    trusted_until: AtomicU64,
+    seen: sync::AtomicU64,
+    trusted_until: sync::AtomicU64,
     /// Keeps this store's marks apart from the same marks of other stores in the ledger.
     pub(crate) salt: Mark,
     backend: Option<Box<dyn Backend>>,
@@ -67,8 +67,8 @@ impl Link {
     pub(crate) fn new(backend: Option<Box<dyn Backend>>) -> Arc<Self> {
         let link = Arc::new(Self {
             signal: AtomicPtr::new(ptr::from_ref(&SILENT).cast_mut()),
-            seen: AtomicU64::new(0),
-            trusted_until: AtomicU64::new(if backend.is_some() { 0 } else { NEVER }),
+            seen: sync::AtomicU64::new(0),
+            trusted_until: sync::AtomicU64::new(if backend.is_some() { 0 } else { NEVER }),
             salt: hashing::random() | 1,
             backend,
             log: Mutex::default(),

@@ -1,17 +1,21 @@
 //! The locks and waits of the engine, in one place so that a model checker can stand in for them.
 
+#[cfg_attr(versioned_cache_shuttle, path = "shuttle.rs")]
+mod system;
+
+pub(crate) use std::sync::MutexGuard;
 use std::{
-    future::poll_fn,
-    pin::{Pin, pin},
-    sync::{self, PoisonError},
+    pin::pin,
+    sync,
     task::{Context, Poll, Waker},
-    thread,
     time::Duration,
 };
 
-use event_listener::{EventListener, Listener};
-use futures_timer::Delay;
-pub(crate) use std::{sync::MutexGuard, thread_local};
+use event_listener::EventListener;
+
+pub(crate) use self::system::{
+    AtomicBool, AtomicU64, ThreadId, background, this_thread, thread_local,
+};
 
 /// A mutex that outlives a panic. Only a user's `Eq` can panic under one, before anything changes.
 #[derive(Debug, Default)]
@@ -24,15 +28,7 @@ impl<T> Mutex<T> {
 
     #[inline]
     pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-/// Runs `work` on a thread that lives beside the program. Nothing is stale if that fails: callers
-/// then follow their store by themselves, and expired entries stay until they are evicted.
-pub(crate) fn background(name: &str, work: impl FnOnce() + Send + 'static) {
-    if let Err(error) = thread::Builder::new().name(name.into()).spawn(work) {
-        tracing::warn!(target: "versioned_cache", %error, "cannot start the thread {name}");
+        system::lock(&self.0)
     }
 }
 
@@ -52,10 +48,7 @@ impl Wait {
     ) -> T {
         match self {
             Self::Block => work(),
-            Self::Yield => {
-                let mut task = Detaching(Some(blocking::unblock(work)));
-                task.0.as_mut().expect("only `drop` takes it").await
-            }
+            Self::Yield => system::unblock(work).await,
         }
     }
 
@@ -63,40 +56,24 @@ impl Wait {
     pub(crate) fn detach(self, work: impl FnOnce() + Send + 'static) {
         match self {
             Self::Block => work(),
-            Self::Yield => blocking::unblock(work).detach(),
+            Self::Yield => drop(system::unblock(work)),
         }
     }
 
     pub(crate) async fn sleep(self, time: Duration) {
         match self {
-            Self::Block => thread::sleep(time),
-            Self::Yield => Delay::new(time).await,
+            Self::Block => system::sleep(time),
+            Self::Yield => system::sleep_async(time).await,
         }
     }
 
     /// Waits for an event, and tells whether it came within `limit`.
-    pub(crate) async fn until(self, mut event: EventListener, limit: Duration) -> bool {
+    pub(crate) async fn until(self, event: EventListener, limit: Duration) -> bool {
         // Adding a longer time to an `Instant` can overflow.
         let limit = limit.min(Duration::from_secs(u64::from(u32::MAX)));
-        if self == Self::Block {
-            return event.wait_timeout(limit).is_some();
-        }
-        let mut timeout = Delay::new(limit);
-        poll_fn(|cx| match Pin::new(&mut event).poll(cx) {
-            Poll::Ready(()) => Poll::Ready(true),
-            Poll::Pending => Pin::new(&mut timeout).poll(cx).map(|()| false),
-        })
-        .await
-    }
-}
-
-/// A task that goes on when it is dropped.
-struct Detaching<T>(Option<blocking::Task<T>>);
-
-impl<T> Drop for Detaching<T> {
-    fn drop(&mut self) {
-        if let Some(task) = self.0.take() {
-            task.detach();
+        match self {
+            Self::Block => system::wait(event, limit),
+            Self::Yield => system::wait_async(event, limit).await,
         }
     }
 }

@@ -1,0 +1,17 @@
+//! The real engine under thousands of schedules of its threads, picked by shuttle from fixed seeds.
+//!
+//! ```sh
+//! RUSTFLAGS="--cfg versioned_cache_shuttle" \
+//!     cargo test -p cache-core --test schedules --target-dir target/shuttle
+//! ```
+
+#![cfg(versioned_cache_shuttle)]
+
+extern crate self as versioned_cache;
+
+mod explore;
+mod invalidation;
+mod sessions;
+mod single_flight;
+
+use cache_core::{Error, Explanation, Stats, attribute as __private};
