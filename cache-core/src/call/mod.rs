@@ -189,7 +189,8 @@ impl Call {
             self.declared
                 .iter()
                 .for_each(|part| gathered.add(part.clone()));
-            Frame::new(self.context.frame.clone(), gathered)
+            let call = Part::Call(self.table.identity.clone(), self.hash);
+            Frame::new(self.context.frame.clone(), call, gathered)
         })
     }
 

@@ -20,6 +20,8 @@ use crate::{
 pub(crate) struct Frame {
     /// The cached call that this one was made from.
     pub(crate) parent: Option<Arc<Frame>>,
+    /// The call itself, which an invalidation of its key or function reaches.
+    call: Part,
     gathered: Mutex<Gathered>,
 }
 
@@ -41,9 +43,10 @@ pub(crate) struct Gathered {
 }
 
 impl Frame {
-    pub(crate) fn new(parent: Option<Arc<Self>>, gathered: Gathered) -> Arc<Self> {
+    pub(crate) fn new(parent: Option<Arc<Self>>, call: Part, gathered: Gathered) -> Arc<Self> {
         let frame = Arc::new(Self {
             parent,
+            call,
             gathered: Mutex::new(gathered),
         });
         if let Some(parent) = &frame.parent {
@@ -102,13 +105,13 @@ impl Frame {
         let mut frames = vec![self.clone()];
         while let Some(frame) = frames.pop() {
             let gathered = frame.gathered.lock();
-            let moved = |edge: &Edge| {
-                edge.part
-                    .any_mark(|mark| ledger::moved(mark, gathered.started))
-                    || edge.below.as_ref().is_some_and(|below| !below.holds(now))
+            let moved = |part: &Part| part.any_mark(|mark| ledger::moved(mark, gathered.started));
+            let broken = |edge: &Edge| {
+                moved(&edge.part) || edge.below.as_ref().is_some_and(|below| !below.holds(now))
             };
+            let invalidated = || moved(&frame.call) || gathered.edges.iter().any(broken);
             let unshared = gathered.stale || gathered.spoiled;
-            if unshared || gathered.started < now && gathered.edges.iter().any(moved) {
+            if unshared || gathered.started < now && invalidated() {
                 return true;
             }
             frames.extend(gathered.running.iter().filter_map(Weak::upgrade));
