@@ -1,0 +1,17 @@
+//! The engine on a store. Only child processes make cached calls, each in a scratch folder.
+
+#[cfg(target_os = "linux")]
+mod clock;
+mod encodings;
+mod faults;
+#[cfg(target_os = "linux")]
+mod model;
+#[path = "../engine/probe.rs"]
+mod probe;
+#[path = "../engine/process.rs"]
+mod process;
+mod processes;
+mod restarts;
+mod settings;
+mod shards;
+mod shared_runs;
