@@ -4,6 +4,7 @@ mod lookup;
 mod mend;
 mod report;
 mod set;
+mod unspilled;
 
 use std::{
     fmt,

@@ -8,9 +8,12 @@ use std::sync::{
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
-use super::mend::{Draft, Item, Own, birth, mend};
+use super::{
+    mend::{Draft, Item, Own, birth, mend},
+    unspilled::Unspilled,
+};
 use crate::{
-    Error,
+    Error, ErrorKind,
     backend::{Record, Tables},
     cause::{Cause, Reason},
     clock::{self, NEVER, Time},
@@ -41,6 +44,7 @@ pub(super) struct Set {
     /// Held while an item is between its old value and its new one, or between memory and the store.
     /// Whoever misses in memory takes it, and so never overlooks such an item.
     moving: Mutex<()>,
+    unspilled: Mutex<Unspilled>,
     /// Whether a computed item must look for a stand-in, whose dependents then become its own.
     has_stand_ins: AtomicBool,
     /// Terms for the next values of items that have none. A stand-in has them too, but may be lost.
@@ -73,6 +77,7 @@ impl Set {
             table,
             write_through,
             moving,
+            unspilled: Mutex::new(Unspilled::new(max_memory)),
             has_stand_ins,
             early_terms,
         });
@@ -114,10 +119,12 @@ impl Set {
     }
 
     fn in_memory(&self, path: &Key) -> Result<Draft, Cause> {
-        self.table
-            .memory
-            .get(self.hash(path), path)
-            .map(|entry| Draft::of_entry(&entry))
+        let hash = self.hash(path);
+        let entry = self.table.memory.get(hash, path).or_else(|cause| {
+            let held = self.unspilled.lock().get(hash);
+            held.filter(|it| it.data.key().same(path)).ok_or(cause)
+        });
+        entry.map(|entry| Draft::of_entry(&entry))
     }
 
     fn in_store(&self, path: &Key) -> Result<Draft, Reason> {
@@ -169,12 +176,28 @@ impl Set {
         let removed = self
             .table
             .remember(entry, Item::of(entry).weight(), oldest_read);
+        self.unspilled.lock().remove(entry.head.hash);
+        self.spill_again(&removed.evicted);
         let written = removed
             .evicted
             .iter()
             .chain(self.write_through.then_some(entry));
-        let results = written.map(|entry| self.save(entry, &removed.evicted));
+        let results = written.map(|written| {
+            self.save(written, &removed.evicted).inspect_err(|error| {
+                if !Arc::ptr_eq(written, entry) && error.kind() != ErrorKind::InvalidInput {
+                    self.unspilled.lock().add(written);
+                }
+            })
+        });
         results.fold(Ok(()), Result::and)
+    }
+
+    /// Writes what the store refused earlier, up to its next refusal.
+    fn spill_again(&self, nearby: &[Arc<Entry>]) {
+        let first = || self.unspilled.lock().first();
+        while let Some(entry) = first().filter(|entry| self.save(entry, nearby).is_ok()) {
+            self.unspilled.lock().remove(entry.head.hash);
+        }
     }
 
     fn save(&self, entry: &Arc<Entry>, nearby: &[Arc<Entry>]) -> Result<(), Error> {
@@ -406,6 +429,7 @@ impl Holder for Set {
 /// What only memory has goes to the store, for the next program. Faults have been reported.
 impl Drop for Set {
     fn drop(&mut self) {
+        self.spill_again(&[]);
         let mut failed = self.table.link.backend().is_none();
         self.table.memory.sweep(|entry| {
             failed = failed || self.save(entry, &[]).is_err();
