@@ -14,6 +14,7 @@ mod servers;
 // On every store.
 mod leases;
 mod log;
+mod named;
 mod processes;
 mod records;
 

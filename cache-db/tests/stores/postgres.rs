@@ -1,10 +1,36 @@
 //! PostgreSQL keeps the cache over a clean restart, and starts an epoch when it goes back in time.
 
+use versioned_cache::{Cache, SqlStore};
+
 use crate::{
     sample::{assert_invalidation_outlasts, at, end, is_valid, put, value},
-    servers::{PostgresServer, Server},
-    site::open,
+    servers::{PostgresServer, Server, eventually},
+    site::{GENEROUS, open},
 };
+
+#[test]
+#[ignore = "needs PostgreSQL's programs"]
+fn a_named_cache_loses_nothing_over_a_restart_in_the_middle_of_a_job() {
+    let server = PostgresServer::new();
+    let store = SqlStore::postgres_builder(server.new_store("shop")).timeout(GENEROUS);
+    let cache = Cache::builder("job")
+        .memory_kb(1)
+        .store(store.open().unwrap());
+    let cache = cache.build().unwrap();
+    let item = |key: u32| format!("{key:0100}");
+    (0..50).for_each(|key| cache.insert(("item", key), &item(key)).unwrap());
+    server.stop();
+    assert!(cache.insert(("item", 50), &item(50)).is_err());
+    server.start();
+    for key in 50..100 {
+        eventually("it is stored", || {
+            cache.insert(("item", key), &item(key)).ok()
+        });
+    }
+    for key in 0..100 {
+        assert_eq!(cache.get(("item", key)), Some(item(key)));
+    }
+}
 
 #[test]
 #[ignore = "needs PostgreSQL's programs"]

@@ -10,7 +10,8 @@ use std::{
 };
 
 use versioned_cache::{
-    Config, DiskStore, Error, RedisStore, SqlStore, Store, configure, invalidate, versioned_cache,
+    Cache, Config, DiskStore, Error, RedisStore, SqlStore, Store, configure, invalidate,
+    versioned_cache,
 };
 
 /// What begins each line of output, among those of the test harness.
@@ -63,7 +64,11 @@ fn page(key: &str, source: &str) -> String {
 }
 
 /// `trust` is `None` to keep serving.
-fn open(location: &str, timeout: Duration, trust: Option<Duration>) -> Result<Store, Error> {
+pub(crate) fn open(
+    location: &str,
+    timeout: Duration,
+    trust: Option<Duration>,
+) -> Result<Store, Error> {
     Ok(if location.starts_with("postgres") {
         let builder = SqlStore::postgres_builder(location).timeout(timeout);
         match trust {
@@ -97,8 +102,13 @@ pub(crate) fn main() {
     )
     .unwrap();
     configure(Config::new().store(store.clone())).unwrap();
+    let cache = Cache::builder("shared")
+        .write_through()
+        .store(store)
+        .build()
+        .unwrap();
     while let Some(line) = line() {
-        let answer = obey(&line.split(' ').collect::<Vec<_>>());
+        let answer = obey(&cache, &line.split(' ').collect::<Vec<_>>());
         match &RAN.lock().unwrap().drain(..).collect::<Vec<_>>()[..] {
             [] => println!("{PROMPT}{answer}"),
             bodies => println!("{PROMPT}{answer} (ran {})", bodies.join(", ")),
@@ -106,7 +116,7 @@ pub(crate) fn main() {
     }
 }
 
-fn obey(words: &[&str]) -> String {
+fn obey(cache: &Cache, words: &[&str]) -> String {
     match *words {
         ["item", key, source] => item(key, source),
         ["unstored", key, source] => unstored(key, source),
@@ -123,6 +133,11 @@ fn obey(words: &[&str]) -> String {
             outcome(Ok(()))
         }
         ["invalidate", key] => outcome(invalidate(("item", key))),
+        ["insert", key, value] => outcome(cache.insert(key, &value.to_owned())),
+        ["get", key] => cache.get(key).unwrap_or_else(|| "nothing".into()),
+        ["compute", key, source] => cache.get_or_compute(key, || body("closure", source)),
+        ["link", key, on] => outcome(cache.add_dependency(key, on)),
+        ["clear"] => outcome(cache.clear()),
         _ => panic!("unknown command {words:?}"),
     }
 }

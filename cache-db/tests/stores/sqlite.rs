@@ -4,6 +4,7 @@ use std::fs;
 
 use cache_core::backend::{Backend, Found, Position, Tables};
 use rusqlite::Connection;
+use versioned_cache::{Cache, SqlStore};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
@@ -20,6 +21,7 @@ on_stores! {
     a_file_that_is_no_database_is_left_as_it_is,
     the_tables_of_others_are_left_as_they_are,
     a_program_bears_with_a_locked_or_damaged_file,
+    a_named_cache_loses_nothing_while_the_file_is_locked,
     damage_gives_no_wrong_answer,
     a_deleted_or_replaced_file_is_noticed,
     a_link_leads_to_the_same_signal_and_leases,
@@ -99,6 +101,36 @@ fn a_program_bears_with_a_locked_or_damaged_file(site: &Site) {
     child.expect("invalidate a", "Store error");
     fs::remove_file(&site.location).unwrap();
     child.expect_soon("item a 3", "3");
+}
+
+fn a_named_cache_loses_nothing_while_the_file_is_locked(site: &Site) {
+    let build = || {
+        let store = SqlStore::sqlite(&site.location).unwrap();
+        Cache::builder("job")
+            .memory_kb(1)
+            .store(store)
+            .build()
+            .unwrap()
+    };
+    let (cache, text) = (build(), "x".repeat(100));
+    (0..20).for_each(|key| cache.insert(("item", key), &text).unwrap());
+    let holder = Connection::open(&site.location).unwrap();
+    holder.execute_batch("BEGIN EXCLUSIVE").unwrap();
+    // These push all that was unwritten out of memory.
+    (20..50).for_each(|key| assert!(cache.insert(("item", key), &text).is_err()));
+    assert_eq!(cache.get(("item", 19)), Some(text.clone()));
+    assert!(cache.insert(("item", 18), "new").is_err());
+    drop(holder);
+    cache.insert("after", &text).unwrap();
+    drop(cache);
+    let cache = build();
+    let held = |key| cache.get::<String>(("item", key));
+    assert!(
+        (0..18)
+            .chain([19])
+            .all(|key| held(key).as_ref() == Some(&text))
+    );
+    assert_ne!(held(18).as_ref(), Some(&text));
 }
 
 fn a_file_that_is_no_database_is_left_as_it_is(site: &Site) {
