@@ -1,6 +1,9 @@
 //! The earliest deadline holds, and `grace` and `stale_if_error` forgive nothing but age.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::{
+    sync::LazyLock,
+    time::{Duration, Instant, SystemTime},
+};
 
 use versioned_cache::{Session, TestClock, expire_at, expire_in, invalidate, versioned_cache};
 
@@ -51,6 +54,28 @@ fn nothing_is_served_past_its_deadline_by_the_real_clock() {
         made != first
     });
     assert_eq!(BODY.take(), 2);
+}
+
+#[test]
+fn a_deadline_that_passes_while_an_inner_version_is_read_counts() {
+    probes!(BODY: Runs, DATA: Number);
+    static CLOCK: LazyLock<TestClock> = LazyLock::new(TestClock::new);
+    fn slow_revision() {
+        CLOCK.advance(6 * MINUTE);
+    }
+    #[versioned_cache(version = slow_revision)]
+    fn inner() {}
+    #[versioned_cache(ttl = "10m")]
+    fn outer() -> u64 {
+        inner();
+        BODY.run(DATA.raise())
+    }
+    CLOCK.run(|| {
+        BODY.miss(outer(), 1);
+        BODY.miss(outer(), 2);
+        CLOCK.advance(6 * MINUTE);
+        BODY.miss(Session::new().run(outer), 3);
+    });
 }
 
 #[test]

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use crate::{
     clock::{self, NEVER, Time},
     datum::Matcher,
-    entry::Entry,
+    entry::{Entry, Head},
     graph::{Item, Reading, Reread, Seen},
     memory,
     session::{
@@ -58,14 +58,13 @@ impl Look<'_> {
     ) -> Option<Arc<Entry>> {
         let head = &entry.head;
         let mut links = head.basis.iter().flat_map(|basis| &basis.links);
-        let fresh = links.all(|link| link.is_current())
-            && self.table.is_fresh(head)
-            && self
-                .scope
-                .sandbox
-                .is_none_or(|sandbox| sandbox.now() < head.deadline);
+        let fresh = links.all(|link| link.is_current()) && self.is_fresh(head);
         let generation = self.scope.session.map(|session| session.generation());
         let oldest_read = fresh.then(|| self.compare(&entry, own, read))??;
+        // Reading the versions below it may have taken a while.
+        if head.deadline != NEVER && !read.is_empty() && !self.is_fresh(head) {
+            return None;
+        }
         let call = self.table.call(self.hash, self.key);
         let session = self.scope.session.zip(generation);
         let earlier = session
@@ -79,6 +78,12 @@ impl Look<'_> {
                 None => self.served(entry, oldest_read),
             },
         )
+    }
+
+    #[inline]
+    fn is_fresh(self, head: &Head) -> bool {
+        let sandbox = self.scope.sandbox;
+        self.table.is_fresh(head) && sandbox.is_none_or(|sandbox| sandbox.now() < head.deadline)
     }
 
     fn compare(self, entry: &Entry, mut own: Option<&Seen>, read: &mut Readings) -> Option<Time> {

@@ -39,9 +39,10 @@ impl Call {
             self.reason = Cause::Unproven.about("the store is out of reach");
             return Err(Some(entry));
         }
-        self.consider(entry.clone(), self.now())
-            .await
-            .ok_or(Some(entry))
+        let found = self.consider(entry.clone(), self.now()).await;
+        // Reading the versions below it may have taken a while.
+        let found = found.and_then(|found| self.unless_aged(found, self.now()));
+        found.ok_or(Some(entry))
     }
 
     pub(super) fn memory_changed(&self, insertions: u64, old: Option<&Arc<Entry>>) -> bool {
