@@ -5,7 +5,10 @@ use std::thread;
 use rayon::prelude::*;
 use versioned_cache::{CallContext, Session, versioned_cache};
 
-use crate::probe::{RUNTIMES, Runtime, probes};
+use crate::{
+    probe::{RUNTIMES, Runtime, probes},
+    process::{Machine, step},
+};
 
 #[test]
 fn a_call_on_another_thread_counts_only_under_the_context() {
@@ -105,4 +108,22 @@ fn a_context_handed_down_counts_for_the_call_that_uses_it() {
     DATA.raise();
     leaf::clear().unwrap();
     BODY.ran(2, top(), 1);
+}
+
+#[test]
+fn a_long_line_of_contexts_is_dropped_on_a_small_stack() {
+    probes!(BODY: Runs);
+    #[versioned_cache(cache_if = |_| false)]
+    fn next_job() -> CallContext {
+        BODY.run(CallContext::current())
+    }
+    Machine::new().start_with(&[]).run(step!({
+        let last = (0..20_000).fold(CallContext::current(), |job, _| job.run(next_job));
+        let thread = thread::Builder::new().stack_size(128 << 10);
+        BODY.ran(
+            20_000,
+            thread.spawn(|| drop(last)).unwrap().join().is_ok(),
+            true,
+        );
+    }));
 }

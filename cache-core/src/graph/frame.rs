@@ -120,6 +120,16 @@ impl Frame {
     }
 }
 
+/// Frees a line of callers in a loop: one that `CallContext`s have kept may be of any length.
+impl Drop for Frame {
+    fn drop(&mut self) {
+        let mut parent = self.parent.take();
+        while let Some(mut frame) = parent.and_then(Arc::into_inner) {
+            parent = frame.parent.take();
+        }
+    }
+}
+
 impl Gathered {
     pub(crate) fn new() -> Self {
         Self {
