@@ -137,3 +137,33 @@ fn read<T: DeserializeOwned>(bytes: &[u8], encoding: Encoding) -> Option<T> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Nested(Vec<Nested>);
+
+    #[test]
+    fn bytes_that_nest_without_end_are_refused_within_a_small_stack() {
+        let lists = [
+            (Encoding::Postcard, &[1][..], &[0][..], &[][..]),
+            (Encoding::MessagePack, &[0x91], &[0x90], &[]),
+            (Encoding::Json, b"[", b"[]", b"]"),
+        ];
+        let check = move || {
+            for (encoding, open, empty, close) in lists {
+                let nested =
+                    |depth| [open.repeat(depth), empty.to_vec(), close.repeat(depth)].concat();
+                assert_eq!(
+                    read(&nested(1), encoding),
+                    Some(Nested(vec![Nested(vec![])]))
+                );
+                assert_eq!(read::<Nested>(&nested(1_000_000), encoding), None);
+            }
+        };
+        let thread = std::thread::Builder::new().stack_size(640 << 10);
+        thread.spawn(check).unwrap().join().unwrap();
+    }
+}
