@@ -65,20 +65,6 @@ impl OpenShards {
         drop(closed);
     }
 
-    pub(crate) fn close(&self, path: &Path) {
-        self.close_if(|shard| shard.file.path().as_os_str() == path.as_os_str());
-    }
-
-    pub(crate) fn close_idle(&self) {
-        self.close_if(|shard| shard.file.checked_at().elapsed() > MAX_IDLE);
-    }
-
-    fn close_if(&self, condition: impl Fn(&Shard) -> bool) {
-        let own = (self.store, 0)..=(self.store, u64::MAX);
-        let closed: Vec<_> = (write().extract_if(own, |_, open| condition(&open.shard))).collect();
-        drop(closed);
-    }
-
     fn key(&self, at: &Address<'_>) -> (u64, u64) {
         let table = xxh3_64(at.table.as_bytes());
         (self.store, xxh3_64_with_seed(at.tenant.as_bytes(), table))
@@ -87,8 +73,23 @@ impl OpenShards {
 
 impl Drop for OpenShards {
     fn drop(&mut self) {
-        self.close_if(|_| true);
+        close_if(|store, _| store == self.store);
     }
+}
+
+/// Closes a file for every store of the process, so that deleting it frees its room.
+pub(crate) fn close(path: &Path) {
+    close_if(|_, shard| shard.file.path().as_os_str() == path.as_os_str());
+}
+
+pub(crate) fn close_idle() {
+    close_if(|_, shard| shard.file.checked_at().elapsed() > MAX_IDLE);
+}
+
+fn close_if(condition: impl Fn(u64, &Shard) -> bool) {
+    let goes = |key: &(u64, u64), open: &mut Arc<OpenShard>| condition(key.0, &open.shard);
+    let closed: Vec<_> = write().extract_if(.., goes).collect();
+    drop(closed);
 }
 
 fn write() -> RwLockWriteGuard<'static, Shards> {

@@ -21,7 +21,7 @@ use crate::{
     folder::{self, Folder, SIGNAL, USAGE},
     inspect::{Problem, ShardInfo, Summary},
     log::Log,
-    open_shards::OpenShards,
+    open_shards::{self, OpenShards},
     reclaim::Reclaimed,
     settings::{DEFAULT_MAX_SIZE, Settings},
     shard::{header::header_len, record::encoded_len, write::file_len},
@@ -238,7 +238,7 @@ impl Backend for DiskStore {
     }
 
     fn changes(&self, since: Option<Position>) -> Result<Changes, Error> {
-        self.tenants.open.close_idle();
+        open_shards::close_idle();
         let signal = self.signal.watch()?;
         let changes = self.named("read the log of", self.log.changes(since))?;
         Ok(Changes { signal, ..changes })

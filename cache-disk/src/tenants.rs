@@ -12,7 +12,7 @@ use cache_signal::{Lock, OpenFile};
 use crate::{
     folder::{self, Folder, Place},
     names::Names,
-    open_shards::{OpenShard, OpenShards},
+    open_shards::{self, OpenShard, OpenShards},
     settings::Limits,
     shard::{
         header::{Content, Header, unless_future},
@@ -43,8 +43,14 @@ impl Tenants {
         if !self.folder.has(&place)? {
             return Ok(Found::Nothing);
         }
-        if let Some(open) = self.open_shard(&place, at)? {
-            return Ok((open.shard.view()).map_or(Found::Nothing, |view| self.read(view, at)));
+        // Where a mapping has no room to spare, a writer may move the index past it at once.
+        for _ in 0..3 {
+            let Some(open) = self.open_shard(&place, at)? else {
+                break;
+            };
+            if let Some(view) = open.shard.view() {
+                return Ok(self.read(view, at));
+            }
         }
         let rivals = self.rivals(&place, at)?;
         if rivals.iter().any(|(_, read_at)| *read_at < at.read_at) {
@@ -193,7 +199,7 @@ impl Tenants {
                 Ok(Some(open))
             }
             _ => {
-                self.open.close(&path);
+                open_shards::close(&path);
                 Ok(None)
             }
         }
@@ -235,14 +241,14 @@ impl Tenants {
     pub(crate) fn rewrite(&self, plan: &Rewrite<'_>, path: &Path) -> io::Result<()> {
         let before = folder::len(path);
         let after = plan.write(&self.folder, path)?;
-        self.open.close(path);
+        open_shards::close(path);
         self.usage.resized(before, after);
         Ok(())
     }
 
     pub(crate) fn remove_shard(&self, path: &Path) -> io::Result<()> {
         let before = folder::len(path);
-        self.open.close(path);
+        open_shards::close(path);
         self.folder.remove(path)?;
         self.usage.resized(before, 0);
         Ok(())

@@ -210,3 +210,21 @@ fn a_private_store_is_for_its_owner_alone() {
         assert_eq!(mode & 0o777, 0o700);
     }
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_clear_frees_the_room_of_files_that_another_handle_had_open() {
+    let (dir, store) = new_store();
+    let is_open = || {
+        let handles = fs::read_dir("/proc/self/fd").unwrap();
+        let mut targets = handles.filter_map(|handle| fs::read_link(handle.ok()?.path()).ok());
+        targets.any(|target| target.starts_with(dir.path().join("users")))
+    };
+    store.set(at("k"), "v");
+    assert!(store.has(at("k")) && is_open());
+    DiskStore::open(&dir)
+        .unwrap()
+        .clear(Tables::Named("users"))
+        .unwrap();
+    assert!(!is_open());
+}

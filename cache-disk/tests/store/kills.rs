@@ -66,7 +66,7 @@ fn write_until_killed() {
         });
         with_address((writer + 1) % WRITERS, step, |at| read(&store, at));
         let position = store
-            .invalidate(None, &[mark(writer, step), 0])
+            .invalidate(None, &[mark(writer, step), Mark::MAX])
             .unwrap()
             .position;
         let words = [step, position.sequence].map(u64::to_le_bytes);
@@ -150,7 +150,11 @@ fn writers_may_be_killed_at_any_moment() {
         }
         let stamps = store.stamps(&[mark(number, last)]).unwrap();
         assert_eq!(stamps.position.epoch, epoch, "a kill must not cost the log");
-        assert!(stamps.latest[0] == sequence || stamps.floor >= sequence);
+        let is_known = stamps.latest[0] == sequence || stamps.floor >= sequence;
+        assert!(
+            is_known,
+            "step {last} of {number} at {sequence}: {stamps:?}"
+        );
         *victim = Writer::start(dir, number, round);
     }
     writers.iter_mut().for_each(Writer::assert_alive);
