@@ -1,0 +1,31 @@
+//! The cases, a module each.
+
+mod attached;
+mod build_cost;
+mod disk;
+mod footprint;
+mod graph;
+mod hit_ratio;
+mod hits;
+mod misses;
+mod named;
+
+use crate::harness::case::Case;
+
+pub(crate) const ALL: &[Case] = &[
+    hits::SMALL,
+    hits::LARGE,
+    misses::SMALL,
+    misses::LARGE,
+    footprint::CASE,
+    hit_ratio::RECORDED,
+    hit_ratio::GENERATED,
+    attached::DISK,
+    attached::REDIS,
+    graph::WIDE,
+    graph::DEEP,
+    graph::HISTORY,
+    disk::CASE,
+    named::CASE,
+    build_cost::CASE,
+];
