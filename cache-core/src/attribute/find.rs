@@ -231,8 +231,7 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
             }
             let mut claim = None;
             if let Some(session) = session {
-                let generation = session.generation();
-                let hash = match session.turn(slot, blocks) {
+                claim = Some(match session.turn(slot, blocks) {
                     Turn::Known(seen) => {
                         return Step::Done(self.with_version(
                             asked,
@@ -243,10 +242,9 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
                         ));
                     }
                     Turn::Busy(event) if patient => return Step::Wait(event),
-                    Turn::Claimed => Some(slot.hash),
-                    Turn::Busy(_) | Turn::Unclaimed => None,
-                };
-                claim = Some(Claim::new(session.clone(), generation, hash));
+                    Turn::Claimed(generation) => Claim::new(session, generation, slot.hash),
+                    Turn::Busy(_) | Turn::Unclaimed => Claim::beside(session),
+                });
             }
             let caller = frame.filter(|_| intent != Intent::Explain).cloned();
             Step::Read(Reader {

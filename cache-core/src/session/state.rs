@@ -87,8 +87,8 @@ pub(crate) struct Sought<'a> {
 
 pub(crate) enum Turn {
     Known(Seen),
-    /// The caller is to read the slot, and then to call [`State::release`].
-    Claimed,
+    /// The caller is to read the slot, and then to call [`State::release`] with this generation.
+    Claimed(u64),
     /// Someone else is reading it.
     Busy(EventListener),
     /// The caller is to read it, although someone has claimed it.
@@ -140,7 +140,7 @@ impl State {
             Some(_) => Turn::Busy(held.claim_ended.get_or_insert_default().listen()),
             None => {
                 held.claims.push((slot.hash, blocks.then_some(thread)));
-                Turn::Claimed
+                Turn::Claimed(self.generation())
             }
         }
     }

@@ -21,12 +21,21 @@ pub(crate) struct Claim {
 }
 
 impl Claim {
-    /// `hash` is that of the slot if it was claimed, and `None` for a read beside a claim.
-    pub(crate) fn new(session: Arc<State>, generation: u64, hash: Option<u64>) -> Self {
+    /// For the slot with this hash, after [`Turn::Claimed`].
+    pub(crate) fn new(session: &Arc<State>, generation: u64, hash: u64) -> Self {
         Self {
-            session,
+            session: session.clone(),
             generation,
-            hash,
+            hash: Some(hash),
+        }
+    }
+
+    /// For a read beside someone else's claim.
+    pub(crate) fn beside(session: &Arc<State>) -> Self {
+        Self {
+            session: session.clone(),
+            generation: session.generation(),
+            hash: None,
         }
     }
 
@@ -70,15 +79,13 @@ pub(crate) async fn read(
         return with_sought(slot, |slot| session.seen(slot));
     };
     let claim = loop {
-        let generation = session.generation();
-        let claim = |hash| Claim::new(session.clone(), generation, hash);
         match with_sought(slot, |slot| session.turn(slot, !reader.is_async())) {
             Turn::Known(seen) => return Some(seen),
-            Turn::Claimed => break claim(Some(slot.hash)),
-            Turn::Unclaimed => break claim(None),
+            Turn::Claimed(generation) => break Claim::new(session, generation, slot.hash),
+            Turn::Unclaimed => break Claim::beside(session),
             Turn::Busy(event) => {
                 if !wait.until(event, PATIENCE).await {
-                    break claim(None);
+                    break Claim::beside(session);
                 }
             }
         }
