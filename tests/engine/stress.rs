@@ -9,7 +9,7 @@ use std::{
 
 use versioned_cache::{Session, versioned_cache};
 
-use crate::probe::{on_threads, probes, until};
+use crate::probe::{probes, until};
 
 static LIVE: AtomicIsize = AtomicIsize::new(0);
 
@@ -73,7 +73,9 @@ fn racing_readers_get_whole_current_values_and_all_are_freed() {
         }
     };
     // New threads take over the words of those that ended.
-    (0..3).for_each(|_| _ = on_threads(6, work));
+    for _ in 0..3 {
+        thread::scope(|scope| (0..6).for_each(|n| _ = scope.spawn(move || work(n))));
+    }
     let stats = value::stats();
     assert_eq!(
         (stats.hits + stats.misses, stats.misses),

@@ -112,6 +112,21 @@ fn a_caller_after_an_invalidation_does_not_wait_for_the_old_run() {
 }
 
 #[test]
+fn a_caller_after_an_invalidation_does_not_queue_behind_a_waiter_for_the_old_run() {
+    let machine = Machine::new();
+    let (mut early, mut later) = (machine.start(), machine.start());
+    early.begin(call_author(), "a");
+    machine.wait_for("a runs");
+    machine.set("c may end", 1);
+    later.run(step!({
+        let waiter = std::thread::spawn(|| watched("b", author("b")));
+        until(|| read("b waits") == 1);
+        invalidate("data").unwrap();
+        BODY.miss([finish(author("c")), waiter.join().unwrap()], ["c", "c"]);
+    }));
+}
+
+#[test]
 fn a_replaced_run_gives_up_its_lease() {
     probes!(DATA: Number, STARTED: Number);
     #[versioned_cache(persist)]

@@ -201,7 +201,7 @@ impl Call {
         // The result is as old as the first thing that the body reads.
         let deadline = self.ttl.map(|ttl| clock::after(self.began, ttl));
         self.frame().update(|gathered| {
-            gathered.started = crate::ledger::now();
+            (gathered.started, gathered.under_way) = (crate::ledger::now(), true);
             deadline.inspect(|&deadline| gathered.expire_at(deadline));
         });
     }

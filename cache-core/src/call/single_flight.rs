@@ -6,7 +6,6 @@ use super::{Call, memory::Found};
 use crate::{
     clock::Time,
     flight::{self, Flight, Landing},
-    ledger,
     session::scope,
 };
 
@@ -46,8 +45,6 @@ impl Call {
         if boarding.settled {
             return None;
         }
-        // Nothing has been read yet, so no invalidation during an earlier wait dooms this run.
-        self.frame().update(|it| it.started = ledger::now());
         let version = self.version.as_ref().map(|seen| seen.reading.clone());
         let own = Flight::new(self.hash, self.key.clone(), version, self.frame().clone());
         let Some(running) = self.table.flights.start(&own) else {

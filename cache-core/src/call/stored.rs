@@ -12,6 +12,7 @@ use crate::{
     datum::Datum,
     entry::{Entry, Head},
     graph::{Basis, Edge, Seen, Versions, VersionsBuilder},
+    ledger,
     persist::{
         self, CONSTANT, Fetched, NO_TENANT, Place, StoredReading,
         lease::{self, Name},
@@ -141,7 +142,11 @@ impl Call {
             let name = Name::of(&table, &at, version.as_deref(), &declared)?;
             Ok::<_, Error>((name, name.try_run(&table)?))
         };
+        let named_at = ledger::now();
         let (mut name, mut held) = self.wait.on(first_try).await?;
+        // An invalidation gives the lease another name, which later callers must be free to take.
+        self.frame()
+            .update(|it| (it.started, it.under_way) = (named_at, true));
         let (mut since, mut pause) = (clock::now(), FIRST_PAUSE);
         let (mut waiting, mut first_notice) = (None, None);
         loop {

@@ -28,6 +28,8 @@ pub(crate) struct Frame {
 pub(crate) struct Gathered {
     /// The tick before the body began. Whatever it reads counts as this old.
     pub(crate) started: Tick,
+    /// The body has begun, or a lease has been asked for. Until then nothing can doom it.
+    pub(crate) under_way: bool,
     edges: Distinct<Edge>,
     pub(crate) versions: VersionsBuilder,
     pub(crate) deadline: Time,
@@ -111,7 +113,7 @@ impl Frame {
             };
             let invalidated = || moved(&frame.call) || gathered.edges.iter().any(broken);
             let unshared = gathered.stale || gathered.spoiled;
-            if unshared || gathered.started < now && invalidated() {
+            if unshared || gathered.under_way && gathered.started < now && invalidated() {
                 return true;
             }
             frames.extend(gathered.running.iter().filter_map(Weak::upgrade));
@@ -134,6 +136,7 @@ impl Gathered {
     pub(crate) fn new() -> Self {
         Self {
             started: ledger::now(),
+            under_way: false,
             edges: Distinct::default(),
             versions: VersionsBuilder::default(),
             deadline: NEVER,

@@ -1,7 +1,7 @@
 //! Runs a scenario under many schedules, with a real store and a second program's link to it.
 
 use std::{
-    fs,
+    env, fs,
     sync::{
         Mutex, OnceLock, PoisonError,
         atomic::{AtomicU64, Ordering::SeqCst},
@@ -16,8 +16,6 @@ use shuttle::{
     scheduler::{PctScheduler, RandomScheduler},
     thread,
 };
-
-const SCHEDULES: usize = 1000;
 
 /// The user's data.
 pub(crate) static DATA: Number = Number(AtomicU64::new(0));
@@ -79,11 +77,12 @@ pub(crate) fn explore(scenario: fn(u64)) {
         }
         scenario(KEY.fetch_add(1, SeqCst) + 1);
     };
+    let count = env::var("SCHEDULES").map_or(1000, |text| text.parse().expect("a number"));
     let mut config = shuttle::Config::new();
     config.stack_size = 1 << 20;
     config.failure_persistence = shuttle::FailurePersistence::Print;
-    Runner::new(RandomScheduler::new_from_seed(1, SCHEDULES), config.clone()).run(schedule);
-    Runner::new(PctScheduler::new_from_seed(2, 3, SCHEDULES), config).run(schedule);
+    Runner::new(RandomScheduler::new_from_seed(1, count), config.clone()).run(schedule);
+    Runner::new(PctScheduler::new_from_seed(2, 3, count), config).run(schedule);
 }
 
 fn open_stores() -> Store {

@@ -4,6 +4,8 @@
 //! RUSTFLAGS="--cfg versioned_cache_shuttle" \
 //!     cargo test -p cache-core --test schedules --target-dir target/shuttle
 //! ```
+//!
+//! The variable `SCHEDULES` makes it look further.
 
 #![cfg(versioned_cache_shuttle)]
 
