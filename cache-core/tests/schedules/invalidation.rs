@@ -51,6 +51,13 @@ fn change_during_calls(key: u64, call: fn(u64) -> u64, announce: fn(u64)) {
     assert!(runs <= 2, "{runs} runs for one change");
 }
 
+/// The same, where the change takes effect in steps, and a run that begins between them is lost too.
+fn slow_change_during_calls(key: u64, call: fn(u64) -> u64, announce: fn(u64)) {
+    never_stale(key, call, announce);
+    let runs = RUNS.get();
+    assert!(runs <= 3, "{runs} runs for one change");
+}
+
 #[test]
 fn a_path_invalidated_during_a_run() {
     explore(|key| change_during_calls(key, declared, invalidate_path));
@@ -97,8 +104,8 @@ fn a_persisted_result_invalidated_during_its_run() {
 
 #[test]
 fn another_program_invalidates_during_a_run() {
-    explore(|key| change_during_calls(key, outer, invalidate_from_outside));
-    explore(|key| change_during_calls(key, stored, invalidate_from_outside));
+    explore(|key| slow_change_during_calls(key, outer, invalidate_from_outside));
+    explore(|key| slow_change_during_calls(key, stored, invalidate_from_outside));
 }
 
 #[test]
@@ -107,13 +114,8 @@ fn a_record_invalidated_while_it_is_written_or_read() {
     fn only_stored(key: u64) -> u64 {
         compute()
     }
-    // A write that was under way may land on the newer record, and so cost one more run.
-    fn scenario(key: u64, announce: fn(u64)) {
-        never_stale(key, only_stored, announce);
-        assert!(RUNS.get() <= 3);
-    }
-    explore(|key| scenario(key, invalidate_path));
-    explore(|key| scenario(key, invalidate_from_outside));
+    explore(|key| slow_change_during_calls(key, only_stored, invalidate_path));
+    explore(|key| slow_change_during_calls(key, only_stored, invalidate_from_outside));
 }
 
 #[test]
