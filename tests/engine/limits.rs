@@ -85,6 +85,19 @@ fn a_key_or_tenant_past_its_limit_runs_the_body() {
 }
 
 #[test]
+fn a_name_past_its_limit_runs_the_body() {
+    probes!(BODY: Runs);
+    type Wide<T> = (T, T, T, T, T, T, T, T, T, T, T, T);
+    #[versioned_cache(helpers)]
+    fn size<T: 'static>() -> usize {
+        BODY.run(size_of::<T>())
+    }
+    let sizes = || [size::<Wide<u8>>(), size::<Wide<Wide<Wide<u8>>>>()];
+    BODY.ran(3, [sizes(), sizes()], [[12, 1728]; 2]);
+    assert_eq!(size::stats().misses_over_limit, 2);
+}
+
+#[test]
 fn without_persist_no_file_is_touched_unless_a_folder_is_named() {
     probes!(BODY: Runs);
     #[versioned_cache(depends_on("data"))]

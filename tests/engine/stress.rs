@@ -26,7 +26,7 @@ impl Value {
 impl Clone for Value {
     fn clone(&self) -> Self {
         // Lets writers in while this reader is within the entry.
-        if self.0.0 % 16 == 0 {
+        if self.0.0.is_multiple_of(16) {
             thread::yield_now();
         }
         Self::new(self.0.0, self.0.1)

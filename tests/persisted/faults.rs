@@ -85,9 +85,10 @@ fn a_read_only_folder_gives_misses_and_never_an_invalidated_result() {
         chmod("a+rX", "");
         chmod("a-w", "cache");
         let mut process = machine.start();
-        // SAFETY: neither call takes a pointer.
         process.run(step!({
-            assert!(unsafe { libc::geteuid() != 0 || libc::setuid(65534) == 0 })
+            // SAFETY: neither call takes a pointer.
+            let is_unprivileged = unsafe { libc::geteuid() != 0 || libc::setuid(65534) == 0 };
+            assert!(is_unprivileged);
         }));
         process
     };

@@ -20,10 +20,13 @@ use crate::{
     sync::Wait,
 };
 
+/// Makes an entry of a head and a key.
+type MakeEntry<'a> = &'a dyn Fn(Head, &dyn Datum) -> Option<Arc<Entry>>;
+
 /// What the body gave.
 pub(crate) struct Outcome<'a> {
     /// Makes the entry, if the result is one to cache.
-    pub(crate) entry: Option<&'a dyn Fn(Head, &dyn Datum) -> Option<Arc<Entry>>>,
+    pub(crate) entry: Option<MakeEntry<'a>>,
     pub(crate) is_error: bool,
 }
 

@@ -109,8 +109,10 @@ impl Part {
 
     /// The store whose log has this part's marks.
     pub(crate) fn link(&self) -> &Arc<Link> {
-        self.identity()
-            .map_or_else(|| primary(), |identity| &identity.link)
+        match self.identity() {
+            Some(identity) => &identity.link,
+            None => primary(),
+        }
     }
 
     /// The same, for a part of a named cache with a store.

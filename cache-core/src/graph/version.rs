@@ -46,11 +46,13 @@ pub(crate) trait Reader: Send + Sync {
     fn is_async(&self) -> bool;
 }
 
+type PendingRead = Pin<Box<dyn Future<Output = Option<Arc<dyn Datum>>> + Send>>;
+
 pub(crate) enum Reread {
     Same,
     Value(Arc<dyn Datum>),
     Failed,
-    Later(Pin<Box<dyn Future<Output = Option<Arc<dyn Datum>>> + Send>>),
+    Later(PendingRead),
 }
 
 impl Slot {

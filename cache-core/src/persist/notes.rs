@@ -20,6 +20,9 @@ const MAX_VERSION_DEPTH: u32 = 64;
 /// A record from further in the future than this shows that the clock was set back since.
 const CLOCK_TOLERANCE: u64 = 1_000_000_000;
 
+/// The logs that a record is dated by, each with its position then.
+type Dates = Vec<(Arc<Link>, Position)>;
+
 /// Epoch and sequence number.
 type Log = (u64, u64);
 /// Whether it is a named cache, its name, its code, and its log.
@@ -144,10 +147,7 @@ impl Notes {
     }
 
     /// Reads the notes of a record in the store `own`, with the logs that they are dated by.
-    pub(super) fn decode(
-        bytes: &[u8],
-        own: &Arc<Link>,
-    ) -> Result<(Self, Vec<(Arc<Link>, Position)>), Reason> {
+    pub(super) fn decode(bytes: &[u8], own: &Arc<Link>) -> Result<(Self, Dates), Reason> {
         let layout = (bytes.first() == Some(&FORMAT)).then(|| postcard::from_bytes(bytes).ok());
         let unknown = || Cause::CodeChanged.about("the record has another format");
         let (_, digest, began, deadline, logs, owners, parts, versions): Layout<'_> =
@@ -157,7 +157,7 @@ impl Notes {
         if deadline != NEVER && began > clock::now() + CLOCK_TOLERANCE {
             return Err(Cause::Unproven.about("the clock was set back"));
         }
-        let mut dated: Vec<(Arc<Link>, Position)> = Vec::new();
+        let mut dated: Dates = Vec::new();
         // Functions and global paths are the primary store's; a named cache may be in any.
         let mut link_of = |log: usize, of_set: bool| {
             let &(epoch, sequence) = logs.get(log).ok_or_else(unknown)?;
