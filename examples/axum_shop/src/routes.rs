@@ -36,10 +36,11 @@ pub(crate) fn router(db: Db, recorder: PrometheusHandle) -> Router {
         .route("/shops/{tenant}", get(shop))
         .route("/shops/{tenant}/prices", post(set_price))
         .route("/shops/{tenant}/report", get(report_json))
-        .route("/shops/{tenant}/baseline", get(baseline))
         .route("/metrics", get(metrics))
-        .with_state(db)
         .layer(SessionLayer::new())
+        // Outside the layer, so that the comparison also counts the session's cost.
+        .route("/shops/{tenant}/baseline", get(baseline))
+        .with_state(db)
 }
 
 async fn index(State(db): State<Db>) -> Result<Html<String>, Problem> {
