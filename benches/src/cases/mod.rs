@@ -9,6 +9,7 @@ mod hit_ratio;
 mod hits;
 mod misses;
 mod named;
+mod web;
 
 use crate::harness::case::Case;
 
@@ -27,5 +28,6 @@ pub(crate) const ALL: &[Case] = &[
     graph::HISTORY,
     disk::CASE,
     named::CASE,
+    web::CASE,
     build_cost::CASE,
 ];
