@@ -1,14 +1,16 @@
 //! The memory tier of one function. Writers share a lock; readers take none.
 
 mod departed;
+mod ghosts;
 mod index;
 pub(crate) mod janitor;
+mod kind;
 mod policy;
 mod queues;
 mod reclaim;
 
 use std::{
-    any::{Any, TypeId},
+    any::Any,
     ptr::NonNull,
     sync::{
         Arc,
@@ -23,6 +25,7 @@ pub(crate) use self::reclaim::{Pin, pin};
 use self::{
     departed::Departed,
     index::{Index, Writer},
+    kind::Kind,
     policy::Policy,
     queues::{Queue, Queues},
     reclaim::Garbage,
@@ -46,10 +49,7 @@ pub(crate) struct Bounds {
 
 pub(crate) struct Memory {
     index: Index,
-    /// The type of every entry's data.
-    pair: TypeId,
-    /// Makes a pointer to a head into one to its entry.
-    widen: fn(NonNull<Head>) -> *const Entry,
+    kind: Kind,
     bounds: Bounds,
     /// Padded, since readers need the fields above while a writer has this.
     writers: CachePadded<Writers>,
@@ -96,7 +96,8 @@ impl Memory {
     pub(crate) fn new<K: Datum, V: Any + Send + Sync>(mut bounds: Bounds) -> Self {
         bounds.entries = bounds.entries.min(Queues::MAX_LEN);
         let (index, writer) = index::new();
-        let policy = Policy::new(bounds.exact_lru);
+        let kind = Kind::of::<K, V>();
+        let policy = Policy::new(Queues::new(kind), bounds.exact_lru);
         let state = State {
             index: writer,
             policy,
@@ -109,8 +110,7 @@ impl Memory {
         };
         Self {
             index,
-            pair: TypeId::of::<Pair<K, V>>(),
-            widen: |head| head.cast::<Entry<Pair<K, V>>>().as_ptr(),
+            kind,
             bounds,
             writers: CachePadded::new(writers),
         }
@@ -124,7 +124,7 @@ impl Memory {
         hash: u64,
         matches: impl Fn(&K) -> bool,
     ) -> Option<&'a Entry<Pair<K, V>>> {
-        if self.pair != TypeId::of::<Pair<K, V>>() {
+        if !self.kind.is::<K, V>() {
             return None;
         }
         // SAFETY: `insert` takes only entries of the type just checked, and the pin keeps them alive.
@@ -137,14 +137,11 @@ impl Memory {
     /// The same for a caller that keeps the entry, or doesn't know its type.
     pub(crate) fn try_get(&self, hash: u64, matches: Matcher<'_>) -> Option<Arc<Entry>> {
         let pin = pin();
-        // SAFETY: `widen` is for the one type that `insert` takes, and the pin keeps entries alive.
-        let accept = |head| matches(unsafe { &*(self.widen)(head) }.data.key());
-        let entry = (self.widen)(self.index.find(&pin, hash, accept)?);
-        // SAFETY: the pointer came from an `Arc`, which the queues or the garbage hold while we are pinned.
-        unsafe {
-            Arc::increment_strong_count(entry);
-            Some(Arc::from_raw(entry))
-        }
+        // SAFETY: `insert` takes only entries of our kind, and the pin keeps them alive.
+        let accept = |head| matches(unsafe { &*self.kind.widen(head) }.data.key());
+        let head = self.index.find(&pin, hash, accept)?;
+        // SAFETY: as above.
+        Some(unsafe { self.kind.share(head) })
     }
 
     /// The entry of this key, or why there is none.
@@ -187,10 +184,6 @@ impl Memory {
         weight: usize,
         may_replace: impl FnOnce(&Head) -> bool,
     ) -> Removed {
-        assert!(
-            (&entry.data as &dyn Any).type_id() == self.pair,
-            "an entry of another function"
-        );
         let mut removed = Removed::default();
         let mut state = self.writers.state.lock();
         let old = self.try_get(entry.head.hash, &|key| key.same(entry.data.key()));
@@ -209,10 +202,15 @@ impl Memory {
             removed.evicted.push(entry.clone());
             return removed;
         }
+        let queue = state.policy.receive(entry.head.hash, old.is_some());
         while state.policy.queues.len() >= self.bounds.entries
             || state.policy.queues.weight() > self.bounds.bytes - weight
         {
-            let Some(victim) = state.policy.victim().and_then(|place| state.remove(place)) else {
+            let Some(victim) = state
+                .policy
+                .victim(queue)
+                .and_then(|place| state.remove(place))
+            else {
                 break;
             };
             state.departed.note(victim.head.hash, Cause::Evicted);
@@ -220,7 +218,7 @@ impl Memory {
             removed.evicted.push(victim);
         }
         removed.other.extend(state.index.make_room(&self.index));
-        state.policy.admit(entry.clone(), weight, old.is_some());
+        state.policy.admit(queue, entry.clone(), weight);
         // SAFETY: the queues keep it until `State::remove`, whose callers all put it in a `Removed`.
         unsafe { state.index.insert(entry) };
         self.writers
@@ -235,9 +233,7 @@ impl Memory {
         for first in (0..places).step_by(SWEEP_STEP as usize) {
             let state = self.writers.state.lock();
             let step = first..places.min(first.saturating_add(SWEEP_STEP));
-            let entries: Vec<_> = step
-                .filter_map(|at| state.policy.queues.get(at).cloned())
-                .collect();
+            let entries: Vec<_> = step.filter_map(|at| state.policy.queues.get(at)).collect();
             drop(state);
             let judged = entries
                 .iter()
@@ -275,7 +271,7 @@ impl Memory {
 impl State {
     fn place_of(&self, head: &Head) -> Option<u32> {
         let place = head.place.load(Relaxed);
-        std::ptr::eq(&self.policy.queues.get(place)?.head, head).then_some(place)
+        std::ptr::eq(self.policy.queues.head(place)?, head).then_some(place)
     }
 
     fn remove(&mut self, place: u32) -> Option<Arc<Entry>> {

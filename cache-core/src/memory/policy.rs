@@ -1,21 +1,38 @@
 //! Which entry leaves when memory is full.
 //!
-//! The default is S3-FIFO (Yang et al., SOSP 2023). Newcomers wait in a small queue and leave from
-//! there unless they were used, so a scan can't flush the main queue. A hit only sets a bit or two
-//! in its entry, and takes no lock.
+//! Newcomers wait in a small queue and leave from there unless they were used, so a scan can't
+//! flush the main queue, where each use buys one more round. That much is S3-FIFO (Yang et al.,
+//! SOSP 2023). A hit only counts up to a few in its entry, and takes no lock.
+//!
+//! Keys that have left are remembered for a while, which adds two things:
+//! - One that returns enters the main queue only if it came back sooner than that queue's next
+//!   victim has. So a loop over more keys than fit keeps hitting on those that do.
+//! - One that a slightly longer queue would have kept moves the border in favour of that queue.
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use super::queues::{Queue, Queues};
+use super::{
+    ghosts::{Ghost, Ghosts},
+    queues::{Queue, Queues, Stamp},
+};
 use crate::entry::{Entry, Head};
 
 const MAX_USES: u8 = 3;
+/// The small queue has between a hundredth and a half of the entries.
+const SMALL_SHARE: (usize, usize) = (100, 2);
+/// "Slightly longer" is by this fraction of all entries.
+const MARGIN: usize = 16;
+/// The clock ticks at most this often while as many entries arrive as there are.
+const TICKS_PER_TURNOVER: usize = 1024;
 
 pub(super) struct Policy {
     pub(super) queues: Queues,
     exact_lru: bool,
-    /// Fingerprints of keys that left the small queue unused. If one returns, it was wanted after all.
-    ghosts: Vec<u16>,
+    ghosts: Ghosts,
+    /// The length that the small queue should have.
+    border: usize,
+    /// Arrivals since the queues' clock ticked.
+    arrivals: usize,
 }
 
 /// Notes a hit. Once an entry is hot, this writes nothing.
@@ -28,65 +45,114 @@ pub(super) fn note_use(head: &Head) {
 }
 
 impl Policy {
-    pub(super) fn new(exact_lru: bool) -> Self {
+    pub(super) fn new(queues: Queues, exact_lru: bool) -> Self {
         Self {
-            queues: Queues::default(),
+            queues,
             exact_lru,
-            ghosts: Vec::new(),
+            ghosts: Ghosts::default(),
+            border: 1,
+            arrivals: 0,
         }
     }
 
-    /// Takes in an entry. `familiar` says that it replaces one of the same key.
-    pub(super) fn admit(&mut self, entry: Arc<Entry>, weight: usize, familiar: bool) {
-        let returned = self
-            .ghost(entry.head.hash)
-            .is_some_and(|(slot, print)| *slot == print);
-        let queue = if self.exact_lru || familiar || returned {
-            Queue::Main
-        } else {
-            Queue::Small
-        };
-        self.queues.push(queue, entry, weight);
+    /// Picks the queue for a key that is about to come in. `familiar` says that it was just here.
+    pub(super) fn receive(&mut self, hash: u64, familiar: bool) -> Queue {
+        if self.exact_lru || familiar {
+            return Queue::Main;
+        }
+        let len = self.queues.len();
+        self.arrivals += 1;
+        if self.arrivals > len / TICKS_PER_TURNOVER {
+            self.arrivals = 0;
+            self.queues.tick();
+        }
+        let queue = self
+            .ghosts
+            .take(hash)
+            .map_or(Queue::Small, |ghost| self.judge(ghost));
+        self.border = self
+            .border
+            .min(len / SMALL_SHARE.1)
+            .max(len / SMALL_SHARE.0)
+            .max(1);
+        queue
     }
 
-    /// The place of the entry that should leave next.
-    pub(super) fn victim(&mut self) -> Option<u32> {
-        // Readers may keep using entries meanwhile, so second chances are rationed.
-        for _ in 0..self.queues.len() * usize::from(MAX_USES) {
-            let small = self.queues.len_of(Queue::Small);
-            let queue = if small * 10 >= self.queues.len() {
-                Queue::Small
-            } else {
-                Queue::Main
+    /// Picks the queue for a key that has returned, and learns from it.
+    fn judge(&mut self, ghost: Ghost) -> Queue {
+        self.turn_main();
+        let age = |stamp: Stamp| u64::from(self.queues.now().wrapping_sub(stamp));
+        let oldest = |queue| {
+            self.queues
+                .oldest(queue)
+                .map(|place| age(self.queues.stamp(place)))
+        };
+        let away = age(ghost.stamp);
+        let deserving = oldest(Queue::Main).is_none_or(|idle| away < idle);
+
+        // An entry's stay in a queue is in proportion to the queue's length.
+        let length = self.queues.len_of(ghost.queue) as u64;
+        let longer = length + self.queues.len().div_ceil(MARGIN) as u64;
+        if away * length < oldest(ghost.queue).unwrap_or(0) * longer {
+            self.border = match ghost.queue {
+                Queue::Small => self.border + usize::from(deserving),
+                // Such a key has to earn its place again, which costs a second miss.
+                Queue::Main => self.border.saturating_sub(2),
             };
-            let place = self.queues.oldest(queue)?;
-            let head = &self.queues.get(place)?.head;
-            let (uses, hash) = (head.uses.load(Relaxed), head.hash);
-            if uses == 0 || self.exact_lru {
-                if queue == Queue::Small {
-                    self.remember(hash);
-                }
-                return Some(place);
+        }
+        if deserving { Queue::Main } else { Queue::Small }
+    }
+
+    /// The place of the entry that should leave for one that is to enter `entering`.
+    pub(super) fn victim(&mut self, entering: Queue) -> Option<u32> {
+        if self.exact_lru {
+            return self.queues.oldest(Queue::Main);
+        }
+        let newcomers = usize::from(entering == Queue::Small);
+        let (queue, place) = loop {
+            let has_room = self.queues.len_of(Queue::Small) + newcomers <= self.border;
+            if has_room && let Some(place) = self.turn_main() {
+                break (Queue::Main, place);
             }
-            head.uses.store(uses - 1, Relaxed);
+            let Some(place) = self.queues.oldest(Queue::Small) else {
+                break (Queue::Main, self.turn_main()?);
+            };
+            let uses = &self.queues.head(place)?.uses;
+            if uses.load(Relaxed) == 0 {
+                break (Queue::Small, place);
+            }
+            uses.store(0, Relaxed);
+            self.queues.renew(place, Queue::Main);
+        };
+        let (hash, stamp) = (self.queues.head(place)?.hash, self.queues.stamp(place));
+        self.ghosts
+            .put(hash, Ghost { queue, stamp }, self.queues.len());
+        Some(place)
+    }
+
+    /// Sends used entries round the main queue again, until its oldest is unused.
+    fn turn_main(&mut self) -> Option<u32> {
+        // Readers may keep using entries meanwhile, so the rounds are rationed.
+        for _ in 0..self.queues.len_of(Queue::Main) * usize::from(MAX_USES) {
+            let place = self.queues.oldest(Queue::Main)?;
+            let uses = &self.queues.head(place)?.uses;
+            let Some(left) = uses.load(Relaxed).checked_sub(1) else {
+                break;
+            };
+            uses.store(left, Relaxed);
             self.queues.renew(place, Queue::Main);
         }
-        self.queues
-            .oldest(Queue::Main)
-            .or(self.queues.oldest(Queue::Small))
+        self.queues.oldest(Queue::Main)
     }
 
-    fn remember(&mut self, hash: u64) {
-        if self.ghosts.len() < self.queues.len() / 2 + 1 {
-            self.ghosts = vec![0; self.queues.len() + 1];
+    /// Takes in an entry, for which room has been made.
+    pub(super) fn admit(&mut self, queue: Queue, entry: Arc<Entry>, weight: usize) {
+        self.queues.push(queue, entry, weight);
+        // Nothing had to leave the small queue, so there is room to spare.
+        if self.queues.len_of(Queue::Small) > self.border
+            && let Some(place) = self.queues.oldest(Queue::Small)
+        {
+            self.queues.renew(place, Queue::Main);
         }
-        if let Some((slot, print)) = self.ghost(hash) {
-            *slot = print;
-        }
-    }
-
-    fn ghost(&mut self, hash: u64) -> Option<(&mut u16, u16)> {
-        let at = (hash as usize).checked_rem(self.ghosts.len())?;
-        Some((&mut self.ghosts[at], (hash >> 40) as u16 | 1))
     }
 }

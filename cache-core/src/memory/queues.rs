@@ -1,10 +1,17 @@
 //! Owns the entries in memory, and keeps them in two queues with removal from anywhere.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    ptr::NonNull,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
 
-use crate::entry::Entry;
+use super::kind::Kind;
+use crate::entry::{Entry, Head};
 
 const NONE: u32 = u32::MAX;
+
+/// A time on the queues' own clock, which wraps.
+pub(super) type Stamp = u16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Queue {
@@ -13,10 +20,14 @@ pub(super) enum Queue {
 }
 
 struct Node {
-    entry: Option<Arc<Entry>>,
+    /// From [`Kind::narrow`].
+    entry: Option<NonNull<Head>>,
     older: u32,
     newer: u32,
 }
+
+// SAFETY: the pointer stands for an `Arc<Entry>`, which is `Send`.
+unsafe impl Send for Node {}
 
 #[derive(Clone, Copy)]
 struct Ends {
@@ -29,16 +40,22 @@ struct Ends {
 pub(super) struct Queues {
     nodes: Vec<Node>,
     queue: Vec<Queue>,
+    /// When it last became the newest of a queue.
+    stamps: Vec<Stamp>,
     /// Empty while all weights are 0.
     weights: Vec<usize>,
     ends: [Ends; 2],
     /// The first of the vacant nodes, which are chained by `newer`.
     vacant: u32,
     weight: usize,
+    now: Stamp,
+    kind: Kind,
 }
 
-impl Default for Queues {
-    fn default() -> Self {
+impl Queues {
+    pub(super) const MAX_LEN: usize = NONE as usize;
+
+    pub(super) fn new(kind: Kind) -> Self {
         let ends = [Ends {
             oldest: NONE,
             newest: NONE,
@@ -47,16 +64,15 @@ impl Default for Queues {
         Self {
             nodes: vec![],
             queue: vec![],
+            stamps: vec![],
             weights: vec![],
             ends,
             vacant: NONE,
             weight: 0,
+            now: 0,
+            kind,
         }
     }
-}
-
-impl Queues {
-    pub(super) const MAX_LEN: usize = NONE as usize;
 
     pub(super) fn len(&self) -> usize {
         self.ends[0].len + self.ends[1].len
@@ -75,8 +91,26 @@ impl Queues {
         self.nodes.len() as u32
     }
 
-    pub(super) fn get(&self, place: u32) -> Option<&Arc<Entry>> {
-        self.nodes.get(place as usize)?.entry.as_ref()
+    pub(super) fn now(&self) -> Stamp {
+        self.now
+    }
+
+    pub(super) fn tick(&mut self) {
+        self.now = self.now.wrapping_add(1);
+    }
+
+    pub(super) fn stamp(&self, place: u32) -> Stamp {
+        self.stamps[place as usize]
+    }
+
+    pub(super) fn head(&self, place: u32) -> Option<&Head> {
+        // SAFETY: the node keeps its entry alive.
+        Some(unsafe { self.nodes.get(place as usize)?.entry?.as_ref() })
+    }
+
+    pub(super) fn get(&self, place: u32) -> Option<Arc<Entry>> {
+        // SAFETY: the node keeps its entry alive, and `push` has checked its kind.
+        Some(unsafe { self.kind.share(self.nodes.get(place as usize)?.entry?) })
     }
 
     pub(super) fn oldest(&self, queue: Queue) -> Option<u32> {
@@ -92,11 +126,12 @@ impl Queues {
                 newer: NONE,
             });
             self.queue.push(queue);
+            self.stamps.push(self.now);
         }
         let place = self.vacant;
         self.vacant = self.node(place).newer;
         entry.head.place.store(place, Relaxed);
-        self.node(place).entry = Some(entry);
+        self.node(place).entry = Some(self.kind.narrow(entry));
         if weight > 0 {
             self.weights.resize(self.nodes.len(), 0);
             self.weights[place as usize] = weight;
@@ -106,7 +141,9 @@ impl Queues {
     }
 
     pub(super) fn remove(&mut self, place: u32) -> Option<Arc<Entry>> {
-        let entry = self.nodes.get_mut(place as usize)?.entry.take()?;
+        let head = self.nodes.get_mut(place as usize)?.entry.take()?;
+        // SAFETY: this takes over the count that the node has just given up.
+        let entry = unsafe { Arc::from_raw(self.kind.widen(head)) };
         self.unlink(place);
         self.node(place).newer = self.vacant;
         self.vacant = place;
@@ -115,7 +152,7 @@ impl Queues {
             .get_mut(place as usize)
             .map_or(0, std::mem::take);
         if self.len() == 0 && self.nodes.len() > 64 {
-            *self = Self::default();
+            *self = Self::new(self.kind);
         }
         Some(entry)
     }
@@ -141,6 +178,7 @@ impl Queues {
         let node = self.node(place);
         (node.older, node.newer) = (older, NONE);
         self.queue[place as usize] = queue;
+        self.stamps[place as usize] = self.now;
     }
 
     fn unlink(&mut self, place: u32) {
@@ -154,6 +192,15 @@ impl Queues {
         match newer {
             NONE => ends.newest = older,
             _ => self.nodes[newer as usize].older = older,
+        }
+    }
+}
+
+impl Drop for Queues {
+    fn drop(&mut self) {
+        for head in self.nodes.iter().filter_map(|node| node.entry) {
+            // SAFETY: the node owns a count, and is never used again.
+            drop(unsafe { Arc::from_raw(self.kind.widen(head)) });
         }
     }
 }
