@@ -11,6 +11,8 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
+use crossbeam_utils::CachePadded;
+
 /// Nanoseconds since 1970, plus the skew.
 pub(crate) type Time = u64;
 
@@ -24,9 +26,13 @@ pub(crate) const COARSE_LAG: u64 = 50_000_000;
 const WINDOW: u64 = 16_000_000;
 static WINDOW_START: AtomicU64 = AtomicU64::new(0);
 static SKEW: AtomicU64 = AtomicU64::new(0);
+static LATEST_READ: CachePadded<AtomicU64> = CachePadded::new(AtomicU64::new(0));
 
 #[inline]
 pub(crate) fn now() -> Time {
+    #[cfg(target_os = "linux")]
+    return adjust(read(libc::CLOCK_REALTIME));
+    #[cfg(not(target_os = "linux"))]
     adjust(since_1970(SystemTime::now()))
 }
 
@@ -34,17 +40,37 @@ pub(crate) fn now() -> Time {
 #[inline]
 pub(crate) fn coarse() -> Time {
     #[cfg(target_os = "linux")]
-    {
-        // SAFETY: zeroes are a valid `timespec`, and the call only writes to the one it is given.
-        let time = unsafe {
-            let mut time: libc::timespec = std::mem::zeroed();
-            libc::clock_gettime(libc::CLOCK_REALTIME_COARSE, &mut time);
-            time
-        };
-        adjust((time.tv_sec as u64).wrapping_mul(1_000_000_000) + time.tv_nsec as u64)
-    }
+    return adjust(read(libc::CLOCK_REALTIME_COARSE));
     #[cfg(not(target_os = "linux"))]
     now()
+}
+
+#[cfg(target_os = "linux")]
+#[inline]
+fn read(clock: libc::clockid_t) -> u64 {
+    // SAFETY: zeroes are a valid `timespec`, and the call only writes to the one it is given.
+    let time = unsafe {
+        let mut time: libc::timespec = std::mem::zeroed();
+        libc::clock_gettime(clock, &mut time);
+        time
+    };
+    (time.tv_sec as u64).wrapping_mul(1_000_000_000) + time.tv_nsec as u64
+}
+
+/// A time that has passed, and is no earlier than any version read behind a result in memory.
+///
+/// It costs one load, and orders a read that is about to begin against those results as well as
+/// [`now`] would. It says nothing about other processes' reads.
+#[inline]
+pub(crate) fn latest_read() -> Time {
+    LATEST_READ.load(Acquire)
+}
+
+/// Call it before a result whose version was read at `time` goes into memory.
+pub(crate) fn note_read(time: Time) {
+    if time > latest_read() {
+        LATEST_READ.fetch_max(time, Release);
+    }
 }
 
 #[inline]

@@ -70,6 +70,11 @@ impl Entry {
             data: Pair { key, value },
         })
     }
+
+    #[inline]
+    pub(crate) fn pair<K: Any, V: Any>(&self) -> Option<&Pair<K, V>> {
+        (&self.data as &dyn Any).downcast_ref()
+    }
 }
 
 impl Head {
@@ -146,6 +151,7 @@ impl Head {
     }
 
     /// The reading of the function's own version, if it has one.
+    #[inline]
     pub(crate) fn own_reading(&self) -> Option<&Arc<Reading>> {
         self.basis.as_ref()?.versions.as_ref()?.first()
     }

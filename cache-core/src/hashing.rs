@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, Hash, Hasher};
 
-use foldhash::quality::FixedState;
+use foldhash::{SharedSeed, quality::FoldHasher};
 use xxhash_rust::xxh3::xxh3_128;
 
 /// Hashes integers by value, whatever their width, so that `f::invalidate(7)` finds `7_u64`.
@@ -44,7 +44,9 @@ impl<H: Hasher> Hasher for ByValue<H> {
 /// The hash of a key in memory. Each function has a random seed of its own.
 #[inline]
 pub(crate) fn quick(seed: u64, key: &impl Hash) -> u64 {
-    let mut hasher = ByValue(FixedState::with_seed(seed).build_hasher());
+    // The state is multiplied, so a seed of 0 must not leave it 0.
+    let state = seed ^ 0x9e37_79b9_7f4a_7c15;
+    let mut hasher = ByValue(FoldHasher::with_seed(state, SharedSeed::global_fixed()));
     key.hash(&mut hasher);
     hasher.finish()
 }

@@ -107,6 +107,7 @@ impl Site {
         }
     }
 
+    #[inline]
     pub(crate) fn address(&self) -> usize {
         ptr::from_ref(self).addr()
     }

@@ -153,6 +153,7 @@ impl Table {
     }
 
     /// A call of this table, as a session files it.
+    #[inline]
     pub(crate) fn call<'a>(&'a self, hash: u64, key: Matcher<'a>) -> state::Call<'a> {
         state::Call {
             owner: &self.identity,
@@ -205,6 +206,7 @@ impl Table {
     /// Puts a result into memory, unless that would displace one from a later version read than
     /// `oldest_read`.
     pub(crate) fn remember(&self, entry: &Arc<Entry>, weight: usize, oldest_read: Time) -> Removed {
+        clock::note_read(entry.head.newest_read());
         let removed = self.memory.insert(entry, weight, |old| {
             old.newest_read() <= oldest_read
                 || old.deadline <= clock::now()

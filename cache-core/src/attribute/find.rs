@@ -7,6 +7,7 @@ use event_listener::EventListener;
 use super::{
     key::{Borrowed, Owned},
     miss::Miss,
+    peek,
     quick::{Look, Readings},
     returns::{Shape, Types},
     run::result_of,
@@ -15,9 +16,9 @@ use super::{
 use crate::{
     clock::{self, Time},
     datum::Datum,
-    entry::{Entry, Head},
+    entry::Entry,
     graph::{Frame, Reading, Seen, Slot},
-    hashing, memory,
+    hashing,
     session::{
         scope::{self, Intent, Scope},
         state::{Sought, Turn},
@@ -56,7 +57,10 @@ enum Step<R> {
 
 /// The caller's read of its version.
 struct Reader {
+    /// No later than the read.
     at: Time,
+    /// Whether that is the time just before it, and not [`clock::latest_read`].
+    is_timed: bool,
     claim: Option<Claim>,
     /// Spoiled unless the read succeeds: a body that swallows the failure rests on no version.
     caller: Option<Arc<Frame>>,
@@ -95,8 +99,11 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
     /// Looks for the result of a function that has no version of its own.
     #[inline]
     pub fn find(self) -> Found<S, Q> {
-        let is_plain = |head: &Head| head.basis.as_ref().is_none_or(|basis| basis.is_plain());
-        match self.is_bare().then(|| self.peek(is_plain)).flatten() {
+        let is_call = self.intent == Intent::Call;
+        match is_call
+            .then(|| peek::plain(self.instance, self.key))
+            .flatten()
+        {
             Some(value) => Ok(S::result(value)),
             None => self.find_in_scope(),
         }
@@ -162,29 +169,11 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
         self.intent == Intent::Call && scope::is_empty()
     }
 
-    /// The whole of a plain hit. It takes no lock, and writes nothing that another thread reads.
-    #[inline]
-    fn peek(self, versions_hold: impl FnOnce(&Head) -> bool) -> Option<S::Value> {
-        let table = &*self.instance.table;
-        let hash = hashing::quick(table.seed, &self.key);
-        let pin = memory::pin();
-        let entry = table
-            .memory
-            .peek::<Q::Owned, S::Value>(&pin, hash, |key| self.key.matches(key))?;
-        (table.is_fresh(&entry.head) && versions_hold(&entry.head)).then(|| {
-            table.note_hit(&entry.head, &pin);
-            entry.data.value.clone()
-        })
-    }
-
     #[inline(never)]
     fn find_in_scope(self) -> Found<S, Q> {
         self.look(|look, intent| {
             let mut read = Readings::new();
-            let hit = || {
-                look.in_session(None)
-                    .or_else(|| look.accept(look.candidate()?, None, &mut read))
-            };
+            let hit = || look.accept(look.candidate()?, None, &mut read);
             let hit = (intent == Intent::Call).then(hit).flatten();
             self.conclude(hit, look, intent, None, read)
         })
@@ -198,13 +187,28 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
         blocks: bool,
     ) -> Step<Found<S, Q>> {
         if self.is_bare() {
+            // The clock takes longer than all the rest of a hit, and only a store needs it.
+            let is_timed = self.instance.table.link.backend().is_some();
             return Step::Read(Reader {
-                at: clock::now(),
+                at: if is_timed {
+                    clock::now()
+                } else {
+                    clock::latest_read()
+                },
+                is_timed,
                 claim: None,
                 caller: None,
             });
         }
-        self.before_version_in_scope(asked, patient, blocks)
+        let is_own = |slot: Option<&Slot>| slot.is_some_and(|slot| asked.is(slot));
+        let is_call = self.intent == Intent::Call;
+        match is_call
+            .then(|| peek::in_session(self.instance, self.key, is_own))
+            .flatten()
+        {
+            Some(value) => Step::Done(Ok(S::result(value))),
+            None => self.before_version_in_scope(asked, patient, blocks),
+        }
     }
 
     #[inline(never)]
@@ -216,19 +220,16 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
     ) -> Step<Found<S, Q>> {
         self.look(|look, intent| {
             let Scope { session, frame, .. } = *look.scope;
+            // With nobody to depend on it, a bypassed call has no use for its version.
+            if intent == Intent::Bypass && frame.is_none() {
+                return Step::Done(self.conclude(None, look, intent, None, Readings::new()));
+            }
             let args = |args: &dyn Datum| asked.has_args(args);
             let slot = Sought {
                 id: asked.version.id,
                 hash: asked.hash(),
                 args: &args,
             };
-            let held = (intent == Intent::Call)
-                .then(|| look.in_session(Some(slot)))
-                .flatten();
-            // With nobody to depend on it, a bypassed call has no use for its version.
-            if held.is_some() || intent == Intent::Bypass && frame.is_none() {
-                return Step::Done(self.conclude(held, look, intent, None, Readings::new()));
-            }
             let mut claim = None;
             if let Some(session) = session {
                 claim = Some(match session.turn(slot, blocks) {
@@ -249,6 +250,7 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
             let caller = frame.filter(|_| intent != Intent::Explain).cloned();
             Step::Read(Reader {
                 at: clock::now(),
+                is_timed: true,
                 claim,
                 caller,
             })
@@ -262,11 +264,12 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
         turn: Reader,
         value: T,
     ) -> Found<S, Q> {
-        let is_only = |head: &Head| {
-            let only = head.basis.as_ref().and_then(|basis| basis.only_reading());
-            only.is_some_and(|old| asked.gave(old, &value))
+        let peek = || {
+            peek::versioned(&self.instance.table, self.key, |old| {
+                asked.gave(old, &value)
+            })
         };
-        match self.is_bare().then(|| self.peek(is_only)).flatten() {
+        match self.is_bare().then(peek).flatten() {
             Some(value) => Ok(S::result(value)),
             None => self.after_version_in_scope(asked, turn, value),
         }
@@ -292,7 +295,7 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
                     Arc::new(Reading {
                         slot,
                         value: Arc::new(value),
-                        read_at: turn.at,
+                        read_at: if turn.is_timed { turn.at } else { clock::now() },
                     })
                 });
             let mut seen = Seen {
@@ -326,27 +329,7 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
     }
 
     fn look<T>(self, look: impl FnOnce(Look<'_>, Intent) -> T) -> T {
-        let table = &*self.instance.table;
-        let key = |key: &dyn Datum| key.get().is_some_and(|key| self.key.matches(key));
-        let hash = hashing::quick(table.seed, &self.key);
-        scope::with(|scope| {
-            let hash = hash ^ scope.sandbox.map_or(0, |sandbox| sandbox.salt);
-            let asked = scope
-                .intent
-                .filter(|&(site, _)| site == self.instance.site.address());
-            let intent = asked
-                .filter(|_| self.intent == Intent::Call)
-                .map_or(self.intent, |(_, it)| it);
-            look(
-                Look {
-                    table,
-                    scope,
-                    hash,
-                    key: &key,
-                },
-                intent,
-            )
-        })
+        Look::with(self.instance, &self.key, self.intent, look)
     }
 
     #[inline]
@@ -382,12 +365,15 @@ impl<A: Borrowed, T: Owned> Asked<'_, A, T> {
         args.get().is_some_and(|args| self.args.matches(args))
     }
 
+    #[inline]
+    fn is(&self, slot: &Slot) -> bool {
+        slot.id == self.version.id && self.has_args(&*slot.args)
+    }
+
     /// Whether `old` is a reading of this slot with this value.
     #[inline]
     fn gave(&self, old: &Reading, value: &T) -> bool {
-        old.slot.id == self.version.id
-            && self.has_args(&*old.slot.args)
-            && old.value.get() == Some(value)
+        self.is(&old.slot) && old.value.get() == Some(value)
     }
 
     fn slot(&self, site: &'static Site) -> Arc<Slot> {

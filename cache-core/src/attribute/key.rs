@@ -24,6 +24,7 @@ pub trait Borrowed: Hash + Copy + Send + Sync {
 
 impl Borrowed for () {
     type Owned = ();
+    #[inline]
     fn matches(&self, (): &()) -> bool {
         true
     }

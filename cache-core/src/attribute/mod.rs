@@ -16,6 +16,7 @@ mod keeping;
 mod key;
 mod miss;
 mod options;
+mod peek;
 mod quick;
 mod returns;
 mod run;

@@ -1,21 +1,24 @@
-//! The hits that need more than one look at memory, but no waiting and no copy of the key: those
-//! in a session or a cached body, and those that rest on other functions' versions.
+//! The hits that `peek` leaves, but that need no waiting and no copy of the key: those that rest on
+//! several versions, or on one that the session has only just read.
 
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::key::Borrowed;
 use crate::{
     clock::{self, NEVER, Time},
-    datum::Matcher,
+    datum::{Datum, Matcher},
     entry::{Entry, Head},
     graph::{Item, Reading, Reread, Seen},
-    memory,
+    hashing,
+    memory::{self, Pin},
     session::{
-        scope::Scope,
-        state::{Kind, Sought},
+        scope::{self, Intent, Scope},
+        state::Kind,
         versions::with_sought,
     },
+    site::Instance,
     table::Table,
 };
 
@@ -31,13 +34,37 @@ pub(super) struct Look<'a> {
 }
 
 impl Look<'_> {
-    /// The answer that the session gave before.
-    pub(super) fn in_session(self, slot: Option<Sought<'_>>) -> Option<Arc<Entry>> {
-        let answer = self
-            .scope
-            .session?
-            .answer(self.table.call(self.hash, self.key))?;
-        has_slot(&answer.entry, slot).then(|| self.served(answer.entry, answer.oldest_read))
+    /// Gives `look` a call as it is made here, and what is wanted of it.
+    #[inline(always)]
+    pub(super) fn with<T>(
+        instance: &Instance,
+        key: &impl Borrowed,
+        intent: Intent,
+        look: impl FnOnce(Look<'_>, Intent) -> T,
+    ) -> T {
+        let table = &*instance.table;
+        let hash = hashing::quick(table.seed, key);
+        let key = &|other: &dyn Datum| other.get().is_some_and(|other| key.matches(other));
+        scope::with(|scope| {
+            let hash = hash ^ scope.sandbox.map_or(0, |sandbox| sandbox.salt);
+            let intent = match scope.intent {
+                Some((site, asked))
+                    if site == instance.site.address() && intent == Intent::Call =>
+                {
+                    asked
+                }
+                _ => intent,
+            };
+            look(
+                Look {
+                    table,
+                    scope,
+                    hash,
+                    key,
+                },
+                intent,
+            )
+        })
     }
 
     /// The entry in memory, whether or not it holds.
@@ -70,18 +97,18 @@ impl Look<'_> {
         let earlier = session
             .and_then(|(session, generation)| session.hold(generation, call, &entry, oldest_read));
         let has_own_slot = |it: &Entry| {
-            own.is_none_or(|own| with_sought(&own.reading.slot, |slot| has_slot(it, Some(slot))))
+            let old = it.head.own_reading();
+            own.is_none_or(|own| old.is_some_and(|old| old.slot.same(&own.reading.slot)))
         };
-        Some(
-            match earlier.filter(|earlier| has_own_slot(&earlier.entry)) {
-                Some(earlier) => self.served(earlier.entry, earlier.oldest_read),
-                None => self.served(entry, oldest_read),
-            },
-        )
+        let earlier = earlier.filter(|earlier| has_own_slot(&earlier.entry));
+        let (entry, oldest_read) =
+            earlier.map_or((entry, oldest_read), |it| (it.entry, it.oldest_read));
+        self.note_served(&entry.head, oldest_read, &memory::pin());
+        Some(entry)
     }
 
     #[inline]
-    fn is_fresh(self, head: &Head) -> bool {
+    pub(super) fn is_fresh(self, head: &Head) -> bool {
         let sandbox = self.scope.sandbox;
         self.table.is_fresh(head) && sandbox.is_none_or(|sandbox| sandbox.now() < head.deadline)
     }
@@ -110,22 +137,13 @@ impl Look<'_> {
         own.is_none().then_some(oldest)
     }
 
-    fn served(self, entry: Arc<Entry>, oldest_read: Time) -> Arc<Entry> {
-        self.table.note_hit(&entry.head, &memory::pin());
+    #[inline]
+    pub(super) fn note_served(self, head: &Head, oldest_read: Time, pin: &Pin) {
+        self.table.note_hit(head, pin);
         if let Some(caller) = self.scope.frame {
-            entry.head.report(&self.table.identity, caller, oldest_read);
+            head.report(&self.table.identity, caller, oldest_read);
         }
-        entry
     }
-}
-
-fn has_slot(entry: &Entry, slot: Option<Sought<'_>>) -> bool {
-    slot.is_none_or(|slot| {
-        entry
-            .head
-            .own_reading()
-            .is_some_and(|own| own.slot.is(slot.id, slot.args))
-    })
 }
 
 /// Reads a slot with no session, and tells when if the version is the same.

@@ -75,11 +75,12 @@ impl Slot {
 pub(crate) struct Reading {
     pub(crate) slot: Arc<Slot>,
     pub(crate) value: Arc<dyn Datum>,
-    /// Just before the function was called. Versions have no order, but their readings do.
+    /// When the function was called. Versions have no order, but their readings do.
     pub(crate) read_at: Time,
 }
 
 impl Reading {
+    #[inline]
     pub(crate) fn same(&self, other: &Self) -> bool {
         std::ptr::eq(self, other) || self.slot.same(&other.slot) && self.value.same(&*other.value)
     }
@@ -89,6 +90,7 @@ impl Reading {
 #[derive(Clone)]
 pub(crate) struct Seen {
     pub(crate) reading: Arc<Reading>,
+    /// No later than the session's call of the function.
     pub(crate) at: Time,
 }
 
@@ -124,6 +126,7 @@ pub(crate) struct Versions {
 }
 
 impl Versions {
+    #[inline]
     pub(crate) fn first(&self) -> Option<&Arc<Reading>> {
         match self.items.first()? {
             Item::Reading(reading) => Some(reading),

@@ -18,6 +18,7 @@ pub(super) struct Kind {
 }
 
 impl Kind {
+    #[inline]
     pub(super) fn of<K: Datum, V: Any + Send + Sync>() -> Self {
         Self {
             pair: TypeId::of::<Pair<K, V>>(),

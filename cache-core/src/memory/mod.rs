@@ -11,6 +11,7 @@ mod reclaim;
 
 use std::{
     any::Any,
+    marker::PhantomData,
     ptr::NonNull,
     sync::{
         Arc,
@@ -74,6 +75,15 @@ pub(crate) struct Removed {
     other: SmallVec<[Garbage; 1]>,
 }
 
+impl FromIterator<Arc<Entry>> for Removed {
+    fn from_iter<I: IntoIterator<Item = Arc<Entry>>>(entries: I) -> Self {
+        Self {
+            evicted: SmallVec::new(),
+            other: entries.into_iter().map(Garbage::Entry).collect(),
+        }
+    }
+}
+
 impl Drop for Removed {
     fn drop(&mut self) {
         reclaim::retire(
@@ -90,6 +100,26 @@ pub(crate) struct Usage {
     pub(crate) entries: usize,
     pub(crate) bytes: usize,
     pub(crate) evictions: u64,
+}
+
+/// An entry of the memory's kind that was found under a pin.
+pub(crate) struct Peeked<'a, K, V>(
+    NonNull<Entry<Pair<K, V>>>,
+    PhantomData<&'a Entry<Pair<K, V>>>,
+);
+
+impl<'a, K: Datum, V: Any + Send + Sync> Peeked<'a, K, V> {
+    #[inline]
+    pub(crate) fn get(&self) -> &'a Entry<Pair<K, V>> {
+        // SAFETY: `insert` takes only entries of this type, and the pin keeps them alive.
+        unsafe { self.0.as_ref() }
+    }
+
+    #[inline]
+    pub(crate) fn share(&self) -> Arc<Entry> {
+        // SAFETY: as in `get`, and the pointer came from an `Arc`.
+        unsafe { Kind::of::<K, V>().share(self.0.cast()) }
+    }
 }
 
 impl Memory {
@@ -118,19 +148,18 @@ impl Memory {
 
     /// Looks at an entry without a lock or a write. It may overlook one that is being moved.
     #[inline]
-    pub(crate) fn peek<'a, K: Datum, V: Any>(
+    pub(crate) fn peek<'a, K: Datum, V: Any + Send + Sync>(
         &'a self,
         pin: &'a Pin,
         hash: u64,
         matches: impl Fn(&K) -> bool,
-    ) -> Option<&'a Entry<Pair<K, V>>> {
+    ) -> Option<Peeked<'a, K, V>> {
         if !self.kind.is::<K, V>() {
             return None;
         }
-        // SAFETY: `insert` takes only entries of the type just checked, and the pin keeps them alive.
-        let entry = |head: NonNull<Head>| unsafe { head.cast::<Entry<Pair<K, V>>>().as_ref() };
+        let entry = |head: NonNull<Head>| Peeked(head.cast::<Entry<Pair<K, V>>>(), PhantomData);
         self.index
-            .find(pin, hash, |head| matches(&entry(head).data.key))
+            .find(pin, hash, |head| matches(&entry(head).get().data.key))
             .map(entry)
     }
 

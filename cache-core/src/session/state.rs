@@ -1,7 +1,8 @@
 //! What a session holds: the versions it has read and the results it has given.
 
 use std::{
-    mem,
+    any::Any,
+    mem, ptr,
     sync::{Arc, atomic::Ordering::*},
 };
 
@@ -12,11 +13,12 @@ use smallvec::SmallVec;
 
 use crate::{
     backend::Mark,
-    clock::{self, Time},
+    clock::{self, NEVER, Time},
     datum::Matcher,
-    entry::Entry,
-    graph::{Identity, Seen, SlotId, Versions},
+    entry::{Entry, Head},
+    graph::{Identity, Reading, Seen, SlotId, Versions},
     ledger::Tick,
+    memory::{Pin, Removed},
     sync::{self, AtomicU64, Mutex, ThreadId},
 };
 
@@ -49,6 +51,7 @@ struct Held {
     /// Slots being read, by hash. Two that collide merely take turns.
     claims: SmallVec<[(u64, Option<ThreadId>); 2]>,
     claim_ended: Option<Event>,
+    /// What leaves it is retired, since [`State::peek`] lends entries out.
     results: HashTable<Answer>,
     own_marks: HashMap<Mark, Tick>,
     /// How many invalidations it has made. Their ticks won't do: they may be noted out of order.
@@ -104,6 +107,7 @@ impl State {
         })
     }
 
+    #[inline]
     pub(crate) fn generation(&self) -> u64 {
         self.generation.load(Relaxed)
     }
@@ -111,9 +115,10 @@ impl State {
     pub(crate) fn reset(&self) {
         let mut held = self.held.lock();
         self.generation.fetch_add(1, Relaxed);
-        let forgotten = mem::take(&mut *held);
+        let mut forgotten = mem::take(&mut *held);
         held.reset_at = clock::now();
         drop(held);
+        let _retired: Removed = forgotten.results.drain().map(|it| it.entry).collect();
         forgotten
             .claim_ended
             .inspect(|event| _ = event.notify(usize::MAX));
@@ -208,6 +213,38 @@ impl State {
         answer
     }
 
+    /// [`Self::answer`] for a caller that knows the types, and writes nothing to the entry. It
+    /// gives the head, the value and the oldest read.
+    #[inline]
+    pub(crate) fn peek<'a, K: Any, V: Any>(
+        &'a self,
+        _: &'a Pin,
+        call: Call<'_>,
+        matches: impl Fn(&K) -> bool,
+    ) -> Option<(&'a Head, &'a V, Time)> {
+        if self.kind == Kind::Implicit {
+            return None;
+        }
+        loop {
+            let held = self.held.lock();
+            let mut value = None;
+            let answer = held.results.find(call.hash, |answer| {
+                // SAFETY: the session keeps the entry or retires it, so it outlives the pin.
+                let entry = unsafe { &*ptr::from_ref(&*answer.entry) };
+                let pair = answer.may_be(call).then(|| entry.pair::<K, V>()).flatten();
+                value = pair
+                    .filter(|pair| matches(&pair.key))
+                    .map(|pair| (&entry.head, &pair.value));
+                value.is_some()
+            })?;
+            if answer.spared_until == held.own_count {
+                return value.map(|(head, value)| (head, value, answer.oldest_read));
+            }
+            drop(held);
+            self.answer(call)?;
+        }
+    }
+
     /// Holds the answer to a call. If the session gave another meanwhile, that one stands, and is returned.
     pub(crate) fn hold(
         &self,
@@ -221,22 +258,43 @@ impl State {
         }
         let mut held = self.held.lock();
         let (earlier, _outdated) = held.answer(call);
-        let is_recent = generation == self.generation() && oldest_read >= held.reset_at;
-        if earlier.is_none() && is_recent && held.results.len() < MAX_RESULTS {
-            let hash = |answer: &Answer| answer.entry.head.hash;
-            if held.results.capacity() == 0 {
-                held.results.reserve(TYPICAL, hash);
-            }
-            let answer = Answer {
-                entry: entry.clone(),
-                oldest_read,
-                table: call.table,
-                spared_until: 0,
-            };
-            held.results.insert_unique(call.hash, answer, hash);
+        if earlier.is_none() && generation == self.generation() {
+            held.keep(call, oldest_read, || entry.clone());
         }
         drop(held);
         earlier
+    }
+
+    /// Holds a result that rests on no version but `reading`, and tells when the session read that.
+    /// It does neither unless the session has seen the same version, and has no answer yet.
+    #[inline]
+    pub(crate) fn adopt(
+        &self,
+        generation: u64,
+        call: Call<'_>,
+        reading: Option<&Reading>,
+        entry: impl FnOnce() -> Arc<Entry>,
+    ) -> Option<Time> {
+        let mut held = self.held.lock();
+        let oldest_read = match reading {
+            Some(old) => {
+                held.slots
+                    .find(old.slot.hash, |seen| seen.reading.same(old))?
+                    .at
+            }
+            None => NEVER,
+        };
+        if held
+            .results
+            .find(call.hash, |answer| answer.may_be(call))
+            .is_some()
+        {
+            return None;
+        }
+        if self.kind != Kind::Implicit && generation == self.generation() {
+            held.keep(call, oldest_read, entry);
+        }
+        Some(oldest_read)
     }
 
     /// Notes an invalidation made within this session.
@@ -255,19 +313,41 @@ impl State {
     }
 }
 
+impl Answer {
+    /// Whether only the key is left to compare.
+    #[inline]
+    fn may_be(&self, call: Call<'_>) -> bool {
+        self.table == call.table && self.entry.head.hash == call.hash
+    }
+}
+
 impl Held {
+    #[inline]
+    fn keep(&mut self, call: Call<'_>, oldest_read: Time, entry: impl FnOnce() -> Arc<Entry>) {
+        if oldest_read < self.reset_at || self.results.len() >= MAX_RESULTS {
+            return;
+        }
+        let hash = |answer: &Answer| answer.entry.head.hash;
+        if self.results.capacity() == 0 {
+            self.results.reserve(TYPICAL, hash);
+        }
+        let answer = Answer {
+            entry: entry(),
+            oldest_read,
+            table: call.table,
+            spared_until: 0,
+        };
+        self.results.insert_unique(call.hash, answer, hash);
+    }
+
     fn seen(&self, slot: Sought<'_>) -> Option<&Seen> {
         self.slots
             .find(slot.hash, |seen| seen.reading.slot.is(slot.id, slot.args))
     }
 
     /// The answer to a call; or else an outdated one, to be dropped outside the lock.
-    fn answer(&mut self, call: Call<'_>) -> (Option<Answer>, Option<Answer>) {
-        let is_it = |it: &Answer| {
-            it.table == call.table
-                && it.entry.head.hash == call.hash
-                && (call.key)(it.entry.data.key())
-        };
+    fn answer(&mut self, call: Call<'_>) -> (Option<Answer>, Option<Removed>) {
+        let is_it = |it: &Answer| it.may_be(call) && (call.key)(it.entry.data.key());
         let Ok(mut found) = self.results.find_entry(call.hash, is_it) else {
             return (None, None);
         };
@@ -280,7 +360,7 @@ impl Held {
                     .is_some_and(|&stamp| stamp > since)
             };
             if self.own_marks.len() == MAX_OWN_MARKS || head.culprit(call.owner, own).is_some() {
-                return (None, Some(found.remove().0));
+                return (None, Some(Removed::from_iter([found.remove().0.entry])));
             }
         }
         answer.spared_until = self.own_count;

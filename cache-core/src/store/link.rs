@@ -93,6 +93,7 @@ impl Link {
             .cloned()
     }
 
+    #[inline]
     pub(crate) fn backend(&self) -> Option<&dyn Backend> {
         self.backend.as_deref()
     }
