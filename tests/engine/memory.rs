@@ -94,6 +94,39 @@ fn a_scan_leaves_the_entries_in_use() {
 }
 
 #[test]
+fn a_loop_over_more_keys_than_fit_keeps_hitting() {
+    probes!(BODY: Runs);
+    #[versioned_cache(capacity = 100)]
+    fn echo(key: u32) -> u32 {
+        BODY.run(key)
+    }
+    // The second loop has to displace the first.
+    for keys in [0..150, 1000..1150] {
+        let round = |_| {
+            keys.clone().for_each(|key| assert_eq!(echo(key), key));
+            BODY.take()
+        };
+        let runs: Vec<u64> = (0..20).map(round).collect();
+        assert!(runs[19] < 100, "{runs:?}");
+    }
+}
+
+#[test]
+fn keys_that_return_only_once_come_to_hit() {
+    probes!(BODY: Runs);
+    #[versioned_cache(capacity = 100)]
+    fn echo(key: u32) -> u32 {
+        BODY.run(key)
+    }
+    let twice = |key| assert_eq!([echo(key), echo(key - 15)], [key, key - 15]);
+    (15..5000).for_each(twice);
+    BODY.take();
+    (5000..6000).for_each(twice);
+    let runs = BODY.take();
+    assert!((1000..1200).contains(&runs), "{runs}");
+}
+
+#[test]
 fn expired_evicted_and_cleared_values_are_freed_unasked() {
     probes!(BODY: Runs);
     #[versioned_cache(ttl = std::time::Duration::from_millis(millis), capacity = 1, helpers)]

@@ -145,6 +145,38 @@ fn reset_forgets_versions_and_results() {
 }
 
 #[test]
+fn an_answer_outlives_a_reset_while_it_is_being_cloned() {
+    probes!(BODY: Runs, ARMED: Number, DROPS: Number);
+    struct Resetting;
+    impl Clone for Resetting {
+        fn clone(&self) -> Self {
+            if ARMED.get() == 1 {
+                let drops = DROPS.get();
+                Session::current().unwrap().reset();
+                assert_eq!(DROPS.get(), drops);
+            }
+            Self
+        }
+    }
+    impl Drop for Resetting {
+        fn drop(&mut self) {
+            DROPS.raise();
+        }
+    }
+    #[versioned_cache(capacity = 0)]
+    fn held() -> Resetting {
+        BODY.run(Resetting)
+    }
+    Session::new().run(|| {
+        let _first = held();
+        ARMED.set(1);
+        let _second = held();
+        assert_eq!(BODY.take(), 1);
+        DROPS.wait_for(1);
+    });
+}
+
+#[test]
 fn a_version_read_across_a_reset_leaves_no_answer_behind() {
     probes!(BODY: Runs, DATA: Number);
     async fn revision() -> u64 {

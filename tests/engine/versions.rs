@@ -224,6 +224,33 @@ fn a_failed_version_is_neither_remembered_nor_forgiven() {
 }
 
 #[test]
+fn an_earlier_call_with_no_session_does_not_replace_a_later_result() {
+    probes!(BODY: Runs, REVISION: Number, READS: Number, RESUME: Number);
+    fn revision() -> u64 {
+        let revision = REVISION.get();
+        if READS.raise() == 2 {
+            RESUME.wait_for(1);
+        }
+        revision
+    }
+    #[versioned_cache(version = revision)]
+    fn page() -> u64 {
+        BODY.run(REVISION.get())
+    }
+    BODY.miss(page(), 0);
+    REVISION.set(1);
+    std::thread::scope(|scope| {
+        let earlier = scope.spawn(page);
+        READS.wait_for(2);
+        REVISION.set(2);
+        BODY.miss(page(), 2);
+        RESUME.raise();
+        BODY.miss(earlier.join().unwrap(), 2);
+    });
+    BODY.hit(page(), 2);
+}
+
+#[test]
 fn an_earlier_session_does_not_replace_a_later_result() {
     probes!(BODY: Runs, DATA: Number);
     fn revision() -> u64 {

@@ -7,7 +7,7 @@
 //! Keys that have left are remembered for a while, which adds two things:
 //! - One that returns enters the main queue only if it came back sooner than that queue's next
 //!   victim has. So a loop over more keys than fit keeps hitting on those that do.
-//! - One that a slightly longer queue would have kept moves the border in favour of that queue.
+//! - It moves the border in favour of the queue that it left: the more, the less room that lacked.
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
@@ -18,10 +18,10 @@ use super::{
 use crate::entry::{Entry, Head};
 
 const MAX_USES: u8 = 3;
-/// The small queue has between a hundredth and a half of the entries.
-const SMALL_SHARE: (usize, usize) = (100, 2);
-/// "Slightly longer" is by this fraction of all entries.
-const MARGIN: usize = 16;
+/// The least and the greatest share of the entries that the small queue has.
+const SMALL_SHARE: (f64, f64) = (0.01, 0.5);
+/// A key that this share of all entries would have saved moves the border by a whole entry.
+const NEAR: f64 = 1.0 / 16.0;
 /// The clock ticks at most this often while as many entries arrive as there are.
 const TICKS_PER_TURNOVER: usize = 1024;
 
@@ -30,7 +30,7 @@ pub(super) struct Policy {
     exact_lru: bool,
     ghosts: Ghosts,
     /// The length that the small queue should have.
-    border: usize,
+    border: f64,
     /// Arrivals since the queues' clock ticked.
     arrivals: usize,
 }
@@ -50,7 +50,7 @@ impl Policy {
             queues,
             exact_lru,
             ghosts: Ghosts::default(),
-            border: 1,
+            border: 1.0,
             arrivals: 0,
         }
     }
@@ -70,18 +70,15 @@ impl Policy {
             .ghosts
             .take(hash)
             .map_or(Queue::Small, |ghost| self.judge(ghost));
-        self.border = self
-            .border
-            .min(len / SMALL_SHARE.1)
-            .max(len / SMALL_SHARE.0)
-            .max(1);
+        let (least, most) = (len as f64 * SMALL_SHARE.0, len as f64 * SMALL_SHARE.1);
+        self.border = self.border.clamp(least, most).max(1.0);
         queue
     }
 
     /// Picks the queue for a key that has returned, and learns from it.
     fn judge(&mut self, ghost: Ghost) -> Queue {
         self.turn_main();
-        let age = |stamp: Stamp| u64::from(self.queues.now().wrapping_sub(stamp));
+        let age = |stamp: Stamp| f64::from(self.queues.now().wrapping_sub(stamp));
         let oldest = |queue| {
             self.queues
                 .oldest(queue)
@@ -91,14 +88,19 @@ impl Policy {
         let deserving = oldest(Queue::Main).is_none_or(|idle| away < idle);
 
         // An entry's stay in a queue is in proportion to the queue's length.
-        let length = self.queues.len_of(ghost.queue) as u64;
-        let longer = length + self.queues.len().div_ceil(MARGIN) as u64;
-        if away * length < oldest(ghost.queue).unwrap_or(0) * longer {
-            self.border = match ghost.queue {
-                Queue::Small => self.border + usize::from(deserving),
-                // Such a key has to earn its place again, which costs a second miss.
-                Queue::Main => self.border.saturating_sub(2),
-            };
+        let length = self.queues.len_of(ghost.queue).max(1) as f64;
+        let lacking = length * (away / oldest(ghost.queue).unwrap_or(0.0).max(1.0) - 1.0);
+        let near = self.queues.len() as f64 * NEAR;
+        let step = if lacking > near {
+            (near / lacking).powi(2)
+        } else {
+            1.0
+        };
+        match ghost.queue {
+            Queue::Small if deserving => self.border += step,
+            Queue::Small => {}
+            // Such a key has to earn its place again, which costs a second miss.
+            Queue::Main => self.border -= 2.0 * step,
         }
         if deserving { Queue::Main } else { Queue::Small }
     }
@@ -110,7 +112,7 @@ impl Policy {
         }
         let newcomers = usize::from(entering == Queue::Small);
         let (queue, place) = loop {
-            let has_room = self.queues.len_of(Queue::Small) + newcomers <= self.border;
+            let has_room = self.queues.len_of(Queue::Small) + newcomers <= self.border as usize;
             if has_room && let Some(place) = self.turn_main() {
                 break (Queue::Main, place);
             }
@@ -149,7 +151,7 @@ impl Policy {
     pub(super) fn admit(&mut self, queue: Queue, entry: Arc<Entry>, weight: usize) {
         self.queues.push(queue, entry, weight);
         // Nothing had to leave the small queue, so there is room to spare.
-        if self.queues.len_of(Queue::Small) > self.border
+        if self.queues.len_of(Queue::Small) > self.border as usize
             && let Some(place) = self.queues.oldest(Queue::Small)
         {
             self.queues.renew(place, Queue::Main);
