@@ -24,7 +24,7 @@ pub use cache_core::{
 };
 #[cfg(feature = "disk")]
 pub use cache_core::{CachedSource, CachedSourceBuilder, Format, Source};
-/// Caches a function's results.
+#[doc = include_str!("attribute.md")]
 pub use cache_macros::versioned_cache;
 #[cfg(feature = "postgres")]
 pub use db::postgres::PostgresStoreBuilder;

@@ -47,6 +47,24 @@ pub struct Site {
     known: OnceLock<Box<Known>>,
 }
 
+/// Tells a generic function's instances apart.
+#[derive(Clone, Copy)]
+pub struct Marker {
+    types: TypeId,
+    name: &'static str,
+}
+
+impl Marker {
+    /// For a closure within the function, whose type has all of the function's type arguments.
+    #[inline]
+    pub fn of<M: Copy>(_: M) -> Self {
+        Self {
+            types: typeid::of::<M>(),
+            name: std::any::type_name::<M>(),
+        }
+    }
+}
+
 pub(crate) struct Known {
     pub(crate) identity: Arc<Identity>,
     pub(crate) seed: u64,
@@ -54,6 +72,7 @@ pub(crate) struct Known {
 
 pub(crate) struct Instance {
     types: TypeId,
+    pub(crate) key_type: &'static str,
     pub(crate) table: Arc<Table>,
     pub(crate) site: &'static Site,
     /// Its name could be another instance's too, so its results stay out of the store.
@@ -164,27 +183,39 @@ impl Site {
         })
     }
 
-    /// The instance for the types that `settings`, which lies within the function, is made for.
+    /// A number that no other function has.
+    pub fn tag(&self) -> u64 {
+        self.address() as u64
+    }
+
+    /// The instance that `marker` names.
     #[inline]
-    pub(crate) fn instance<K: Datum, V: Any + Send + Sync, M: FnOnce() -> Settings>(
+    pub(crate) fn instance<K: Datum, V: Any + Send + Sync>(
         &'static self,
-        settings: M,
+        marker: Marker,
+        settings: fn() -> Settings,
     ) -> &'static Instance {
-        let types = typeid::of::<(M, K, V)>();
         match self.first.get() {
-            Some(&first) if first.types == types => first,
-            _ => self.other_instance(types).unwrap_or_else(|| {
-                self.add_instance(
-                    types,
-                    std::any::type_name::<M>(),
-                    &settings(),
-                    Table::new::<K, V>,
-                )
-            }),
+            Some(&first) if first.types == marker.types => first,
+            _ => self.later_instance::<K, V>(marker, settings),
         }
     }
 
     #[inline(never)]
+    fn later_instance<K: Datum, V: Any + Send + Sync>(
+        &'static self,
+        marker: Marker,
+        settings: fn() -> Settings,
+    ) -> &'static Instance {
+        match self.other_instance(marker.types) {
+            Some(instance) => instance,
+            None => {
+                let key_type = std::any::type_name::<K>();
+                self.add_instance(marker, key_type, &settings(), Table::new::<K, V>)
+            }
+        }
+    }
+
     fn other_instance(&self, types: TypeId) -> Option<&'static Instance> {
         self.instances().find(|instance| instance.types == types)
     }
@@ -192,14 +223,15 @@ impl Site {
     #[cold]
     fn add_instance(
         &'static self,
-        types: TypeId,
-        marker: &'static str,
+        marker: Marker,
+        key_type: &'static str,
         settings: &Settings,
         new_table: fn(&str, Arc<Identity>, u64, Settings) -> Arc<Table>,
     ) -> &'static Instance {
         static ADDING: Mutex<()> = Mutex::new(());
         let known = self.known();
-        let path = marker.replace("::__vc_settings", "");
+        let Marker { types, name: path } = marker;
+        let path = path.replace("::__vc_marker", "");
         let path = path_of(&path);
         let name = match (path == self.path(), *known.identity.unique == *self.path()) {
             (true, _) => known.identity.unique.to_string(),
@@ -219,6 +251,7 @@ impl Site {
         ledger::register(Arc::<Table>::downgrade(&table));
         let instance = Instance {
             types,
+            key_type,
             table,
             site: self,
             ambiguous,

@@ -57,6 +57,11 @@ impl Settings {
         stale_if_error: Duration::ZERO,
         max_wait: Duration::from_secs(60),
     };
+
+    /// The same, for the functions that share it.
+    pub fn defaults() -> Self {
+        Self::DEFAULT
+    }
 }
 
 pub(crate) struct Table {

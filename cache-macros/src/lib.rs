@@ -5,6 +5,8 @@
 mod boxed_future;
 mod expand;
 mod fingerprint;
+mod generics;
+mod layout;
 mod literals;
 mod model;
 mod options;
@@ -12,28 +14,51 @@ mod parameters;
 mod tokens;
 mod version;
 
-use proc_macro::TokenStream;
+use proc_macro2::TokenStream;
+use quote::quote;
 use syn::{Error, ItemFn};
 
 #[allow(missing_docs, reason = "documented where it is re-exported")]
 #[proc_macro_attribute]
-pub fn versioned_cache(options: TokenStream, item: TokenStream) -> TokenStream {
-    match try_expand(options, item.clone()) {
-        Ok(expansion) => expansion.into(),
-        // The function stays, so that its callers give no errors of their own.
-        Err(error) => [error.into_compile_error().into(), item]
-            .into_iter()
-            .collect(),
+pub fn versioned_cache(
+    options: proc_macro::TokenStream,
+    item: proc_macro::TokenStream,
+) -> proc_macro::TokenStream {
+    let (options, item) = (TokenStream::from(options), TokenStream::from(item));
+    let expansion =
+        try_expand(&options, &item).unwrap_or_else(|error| refuse(&error, &options, &item));
+    expansion.into()
+}
+
+/// The error, and the function as it was, so that its callers give no errors of their own.
+fn refuse(error: &Error, options: &TokenStream, item: &TokenStream) -> TokenStream {
+    let error = error.to_compile_error();
+    let has_helpers = tokens::names(options).iter().any(|name| name == "helpers");
+    match syn::parse2::<ItemFn>(item.clone()) {
+        // A type that is an error has whatever methods are asked of it.
+        Ok(ItemFn { vis, sig, .. }) if has_helpers && !model::is_method(&sig) => {
+            let name = sig.ident;
+            quote!(#[allow(non_camel_case_types)] #vis type #name = [(); { #error }]; #item)
+        }
+        _ => quote!(#error #item),
     }
 }
 
-fn try_expand(options: TokenStream, item: TokenStream) -> syn::Result<proc_macro2::TokenStream> {
-    let function: ItemFn = syn::parse(item).map_err(|error| {
-        Error::new(
-            error.span(),
-            "`versioned_cache` goes on a function or method with a body",
-        )
+fn try_expand(options: &TokenStream, item: &TokenStream) -> syn::Result<TokenStream> {
+    let function: ItemFn = syn::parse2(item.clone()).map_err(|error| {
+        let problem = "`versioned_cache` goes on a function or method with a body";
+        match (
+            tokens::names(item).iter().any(|it| it == "fn"),
+            tokens::last_block(item),
+        ) {
+            (true, Some(_)) if error.to_string() != "expected `fn`" => error,
+            _ => Error::new(error.span(), problem),
+        }
     })?;
-    let model = model::Model::new(syn::parse(options)?, function)?;
+    let model = model::Model::new(
+        syn::parse2(options.clone())?,
+        function,
+        tokens::last_block(item),
+    )?;
     Ok(expand::function(&model))
 }

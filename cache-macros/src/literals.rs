@@ -1,4 +1,4 @@
-//! Durations and sizes written as text, read while compiling.
+//! Options written as literals, which are read and checked while compiling.
 
 use std::time::Duration;
 
@@ -16,6 +16,16 @@ pub(crate) fn duration(expr: Expr) -> Result<Expr> {
     let text = match bare(&expr) {
         Expr::Lit(literal) => match &literal.lit {
             Lit::Str(text) => text.value(),
+            Lit::Int(number)
+                if !number.suffix().is_empty() && !number.suffix().starts_with(['u', 'i']) =>
+            {
+                return Err(bad(&"a unit needs quotes"));
+            }
+            Lit::Float(number)
+                if !number.suffix().is_empty() && !number.suffix().starts_with('f') =>
+            {
+                return Err(bad(&"a unit needs quotes"));
+            }
             Lit::Int(number) => number.base10_digits().into(),
             Lit::Float(number) => number.base10_digits().into(),
             _ => return Err(bad(&"neither text nor a number")),
@@ -51,21 +61,57 @@ fn parse_duration(text: &str) -> std::result::Result<Duration, String> {
 
 /// A number of bytes for text. Any other expression is left to the compiler.
 pub(crate) fn size(expr: Expr) -> Result<Expr> {
-    let Expr::Lit(syn::ExprLit {
-        lit: Lit::Str(text),
-        ..
-    }) = bare(&expr)
-    else {
-        return Ok(expr);
+    let size = match (literal(&expr), bare(&expr)) {
+        (Some(Lit::Str(text)), _) => text.value().trim().parse().ok(),
+        (Some(Lit::Int(it)), _) if ["", "usize"].contains(&it.suffix()) => return Ok(expr),
+        (Some(_), _) | (_, Expr::Unary(_)) => None,
+        _ => return Ok(expr),
     };
-    let Ok(ByteSize(bytes)) = text.value().trim().parse() else {
+    let Some(ByteSize(bytes)) = size else {
         let fix = r#"write it like "64MiB" or "500 kB", or as a number of bytes"#;
         return Err(Error::new_spanned(
             &expr,
             format!("this is not a size: {fix}"),
         ));
     };
-    Ok(
-        parse_quote!(<usize as ::core::convert::TryFrom<u64>>::try_from(#bytes).unwrap_or(usize::MAX)),
+    Ok(parse_quote!(__vc::Count::count(#bytes)))
+}
+
+pub(crate) fn name(expr: Expr) -> Result<Expr> {
+    let is_bad =
+        |it: &Lit| !matches!(it, Lit::Str(text) if (1..=4096).contains(&text.value().len()));
+    unless(
+        expr,
+        is_bad,
+        r#"a name is text of 1 to 4,096 bytes, like `name = "prices"`"#,
     )
+}
+
+pub(crate) fn revision(expr: Expr) -> Result<Expr> {
+    let is_bad = |it: &Lit| !matches!(it, Lit::Int(_));
+    unless(
+        expr,
+        is_bad,
+        "a revision is a whole number, like `revision = 2`",
+    )
+}
+
+/// Other attributes take the key's type in quotes, which here would give all calls one result.
+pub(crate) fn key(expr: Expr) -> Result<Expr> {
+    let problem = "this key would be the same for all calls: write an expression without quotes, like `key = user.id`, or `key = ()` for one result";
+    unless(expr, |it| matches!(it, Lit::Str(_)), problem)
+}
+
+fn unless(expr: Expr, is_bad: impl Fn(&Lit) -> bool, problem: &str) -> Result<Expr> {
+    match literal(&expr).is_some_and(is_bad) {
+        true => Err(Error::new_spanned(expr, problem)),
+        false => Ok(expr),
+    }
+}
+
+fn literal(expr: &Expr) -> Option<&Lit> {
+    match bare(expr) {
+        Expr::Lit(literal) => Some(&literal.lit),
+        _ => None,
+    }
 }

@@ -1,19 +1,20 @@
 //! A function and its options, checked against each other.
 
-use proc_macro2::TokenStream;
-use quote::ToTokens;
+use proc_macro_crate::{FoundCrate, crate_name};
+use proc_macro2::{Delimiter, Group, TokenStream};
+use quote::{ToTokens, format_ident, quote};
 use syn::{
-    Block, Error, GenericArgument, ItemFn, Lifetime, PathArguments, Result, ReturnType, Stmt, Type,
-    parse_quote,
+    AttrStyle, Block, Error, FnArg, GenericArgument, ItemFn, Lifetime, PathArguments, Result,
+    ReturnType, Signature, Type, parse_quote,
     visit_mut::{self, VisitMut},
 };
 
 use crate::{
-    boxed_future::{self, Unboxed},
+    boxed_future::{self, Unboxed, Wrapper},
     fingerprint,
     options::Options,
-    parameters::{self, Parameter},
-    tokens::{bare_type, names},
+    parameters::{self, Parameter, UNNAMED},
+    tokens::{bare_type, has_impl_trait, names},
     version::Version,
 };
 
@@ -24,30 +25,45 @@ pub(crate) struct Model {
     pub(crate) version: Option<Version>,
     /// What a call gives once awaited, with `_` for each `impl Trait`.
     pub(crate) output: Type,
+    /// The same as it is declared.
+    pub(crate) declared_output: Type,
     pub(crate) is_opaque: bool,
-    pub(crate) body: Block,
+    pub(crate) body: Group,
     pub(crate) is_async: bool,
-    /// For a function that returns its future in a box, the statements that must come first.
-    pub(crate) boxed: Option<Vec<Stmt>>,
+    /// For a function that isn't `async` but returns an async block.
+    pub(crate) wrapper: Option<Wrapper>,
+    /// The path of the `versioned-cache` crate.
+    pub(crate) krate: TokenStream,
     pub(crate) code: u64,
 }
 
 impl Model {
-    pub(crate) fn new(options: Options, function: ItemFn) -> Result<Self> {
+    /// `written` is the function's block before it was parsed.
+    pub(crate) fn new(
+        options: Options,
+        mut function: ItemFn,
+        written: Option<Group>,
+    ) -> Result<Self> {
+        let code = fingerprint::of(&function, &options);
+        name_opaque_parameters(&mut function);
         let signature = &function.sig;
         if let Some(constness) = signature.constness {
             let problem =
                 "a `const fn` cannot use a cache, which lives at run time: remove `const`";
             return Err(Error::new_spanned(constness, problem));
         }
-        let (inputs, mut output, body, boxed) = match boxed_future::unbox(&function) {
+        let (inputs, mut output, body, wrapper) = match boxed_future::unbox(&function) {
             Some(Unboxed {
                 inputs,
                 output,
-                patterns,
+                wrapper,
                 body,
-            }) => (inputs, output, body, Some(patterns)),
+            }) => (inputs, output, braced(&body), Some(wrapper)),
             None => {
+                let has_inner_attributes = function
+                    .attrs
+                    .iter()
+                    .any(|it| matches!(it.style, AttrStyle::Inner(_)));
                 let output = match &signature.output {
                     ReturnType::Type(_, output) => (**output).clone(),
                     ReturnType::Default => parse_quote!(()),
@@ -55,27 +71,31 @@ impl Model {
                 (
                     signature.inputs.iter().cloned().collect(),
                     output,
-                    (*function.block).clone(),
+                    // Tokens that were never taken apart keep the precedence of a `$fragment`.
+                    written
+                        .filter(|_| !has_inner_attributes)
+                        .unwrap_or_else(|| braced(&function.block)),
                     None,
                 )
             }
         };
-        let is_async = signature.asyncness.is_some() || boxed.is_some();
+        let is_async = signature.asyncness.is_some() || wrapper.is_some();
         let parameters: Vec<_> = inputs
             .iter()
             .map(|input| Parameter::new(input, &options))
             .collect();
         parameters::check(&parameters, &options)?;
         check_output(&output, &options)?;
-        check_combinations(&options, &function, boxed.is_some())?;
+        check_combinations(&options, &function)?;
         let version = options
             .version
             .as_ref()
             .map(|expr| Version::new(expr, &parameters, is_async));
         let version = version.transpose()?;
-        let is_opaque = names(&output).iter().any(|name| name == "impl");
+        let is_opaque = has_impl_trait(&output);
+        let declared_output = output.clone();
         InferOpaque.visit_type_mut(&mut output);
-        let code = fingerprint::of(&function, &options);
+        let krate = krate(&options);
         Ok(Self {
             function,
             options,
@@ -85,24 +105,59 @@ impl Model {
             is_opaque,
             body,
             is_async,
-            boxed,
+            wrapper,
+            declared_output,
+            krate,
             code,
         })
     }
 }
 
-fn check_combinations(options: &Options, function: &ItemFn, boxed: bool) -> Result<()> {
-    let is_method = || {
-        names(&function.sig)
-            .iter()
-            .any(|name| name == "self" || name == "Self")
+fn braced(block: &Block) -> Group {
+    let statements = &block.stmts;
+    let mut group = Group::new(Delimiter::Brace, quote!(#(#statements)*));
+    group.set_span(block.brace_token.span.join());
+    group
+}
+
+fn krate(options: &Options) -> TokenStream {
+    if let Some(path) = &options.krate {
+        return quote!(#path);
+    }
+    let name = match crate_name("versioned-cache") {
+        Ok(FoundCrate::Name(name)) => format_ident!("{name}"),
+        _ => format_ident!("versioned_cache"),
     };
+    quote!(::#name)
+}
+
+/// The type of an `_: impl Trait` tells instances apart, and only a binding can say what it is.
+fn name_opaque_parameters(function: &mut ItemFn) {
+    for (number, input) in function.sig.inputs.iter_mut().enumerate() {
+        if let FnArg::Typed(typed) = input
+            && parameters::bound_names(&typed.pat).is_empty()
+            && has_impl_trait(&typed.ty)
+        {
+            let name = format_ident!("{UNNAMED}{number}");
+            *typed.pat = parse_quote!(#name);
+        }
+    }
+}
+
+/// Whether the signature shows that it lies in an `impl` or a trait.
+pub(crate) fn is_method(signature: &Signature) -> bool {
+    names(signature)
+        .iter()
+        .any(|name| name == "self" || name == "Self")
+}
+
+fn check_combinations(options: &Options, function: &ItemFn) -> Result<()> {
     let (option, problem) = match (options.given("max_memory"), options.given("helpers")) {
         (Some(option), _) if options.weigh.is_none() && !options.has("persist") => (
             option,
             "`max_memory` needs the size of each value: add `weigh = f`, or `persist` for the encoded size",
         ),
-        (_, Some(option)) if boxed || is_method() => (
+        (_, Some(option)) if is_method(&function.sig) => (
             option,
             "`helpers` needs a free function: for a method, use `depends_on(path)` and `invalidate(path)`",
         ),

@@ -47,10 +47,15 @@ const SYNONYMS: &[(&str, &str)] = &[
     ("max_size", "capacity"),
     ("time", "ttl"),
     ("ttl_secs", "ttl"),
+    ("ttl_millis", "ttl"),
     ("convert", "key"),
+    ("result_fallback", "stale_if_error"),
     ("disk", "persist"),
     ("ignore", "skip"),
 ];
+
+/// Their options for what this attribute always does.
+const BUILT_IN: &[&str] = &["result", "option", "sync_writes", "in_impl"];
 
 #[derive(Default)]
 pub(crate) struct Options {
@@ -87,6 +92,21 @@ impl Options {
 
     pub(crate) fn has(&self, option: &str) -> bool {
         self.given(option).is_some()
+    }
+
+    /// The options that hold for all calls.
+    pub(crate) fn constants(&self) -> impl Iterator<Item = (&'static str, &Expr)> {
+        let all = [
+            ("name", &self.name),
+            ("revision", &self.revision),
+            ("capacity", &self.capacity),
+            ("max_memory", &self.max_memory),
+            ("grace", &self.grace),
+            ("stale_if_error", &self.stale_if_error),
+            ("max_wait", &self.max_wait),
+        ];
+        all.into_iter()
+            .filter_map(|(option, value)| Some((option, value.as_ref()?)))
     }
 
     fn parse_one(&mut self, input: ParseStream<'_>) -> Result<()> {
@@ -126,10 +146,10 @@ impl Options {
         match word.as_str() {
             "version" => self.version = Some(input.parse()?),
             "tenant" => self.tenant = Some(input.parse()?),
-            "name" => self.name = Some(input.parse()?),
-            "revision" => self.revision = Some(input.parse()?),
+            "name" => self.name = Some(literals::name(input.parse()?)?),
+            "revision" => self.revision = Some(literals::revision(input.parse()?)?),
             "weigh" => self.weigh = Some(input.parse()?),
-            "key" => self.key = Some(input.parse()?),
+            "key" => self.key = Some(literals::key(input.parse()?)?),
             "cache_if" => self.cache_if = Some(input.parse()?),
             "bypass_if" => self.bypass_if = Some(input.parse()?),
             "ttl" => self.ttl = Some(literals::duration(input.parse()?)?),
@@ -142,7 +162,14 @@ impl Options {
             "skip" => self.skip = list(input, parameter)?,
             "handle" => self.handle = list(input, parameter)?,
             "depends_on" => self.depends_on = list(input, Expr::parse)?,
-            "crate" => self.krate = Some(Path::parse_mod_style(input)?),
+            "crate" => {
+                self.krate = Some(Path::parse_mod_style(input).map_err(|error| {
+                    Error::new(
+                        error.span(),
+                        "write the crate's path without quotes, like `crate = my_framework::cache`",
+                    )
+                })?)
+            }
             _ => {}
         }
         Ok(())
@@ -155,7 +182,9 @@ impl Parse for Options {
         while !input.is_empty() {
             options.parse_one(input)?;
             if !input.is_empty() {
-                input.parse::<Token![,]>()?;
+                input
+                    .parse::<Token![,]>()
+                    .map_err(|_| input.error("put a comma between options"))?;
             }
         }
         Ok(options)
@@ -170,6 +199,7 @@ fn unknown(option: &Ident) -> Error {
         .find(|(other, _)| *other == word)
         .map(|(_, ours)| *ours);
     let fix = match synonym.or_else(|| nearest(&word, known.clone())) {
+        _ if BUILT_IN.contains(&&*word) => "remove it, since that is always on".into(),
         Some(near) => format!("did you mean `{near}`?"),
         None => format!("the options are {}", known.collect::<Vec<_>>().join(", ")),
     };
@@ -195,7 +225,7 @@ fn parameter(input: ParseStream<'_>) -> Result<Ident> {
 fn capacity(expr: Expr) -> Result<Expr> {
     match bare(&expr) {
         unbounded if name(unbounded).is_some_and(|name| name == "unbounded") => {
-            Ok(parse_quote!(usize::MAX))
+            Ok(parse_quote!(::core::primitive::usize::MAX))
         }
         Expr::Lit(syn::ExprLit {
             lit: syn::Lit::Int(_),

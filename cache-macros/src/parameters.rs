@@ -1,6 +1,7 @@
 //! The function's parameters, and the part that each plays in the key.
 
 use proc_macro2::{Ident, TokenStream};
+use quote::ToTokens;
 use syn::{
     Attribute, Error, FnArg, Pat, PatIdent, ReceiverKind, Result, Type, parse_quote,
     visit_mut::{self, VisitMut},
@@ -8,8 +9,11 @@ use syn::{
 
 use crate::{
     options::Options,
-    tokens::{bare_type, nearest, same_name},
+    tokens::{bare_type, names, nearest, same_name},
 };
+
+/// Begins a name that the attribute gives to a `_`.
+pub(crate) const UNNAMED: &str = "__vc_unnamed";
 
 pub(crate) struct Parameter {
     /// Its `#[cfg]` attributes.
@@ -64,6 +68,7 @@ impl Parameter {
         let bindings = bound_names(&pattern).into_iter().map(|name| {
             let is_in = |list: &[Ident]| list.iter().any(|listed| same_name(listed, &name));
             let role = match (is_in(&options.skip), is_in(&options.handle)) {
+                _ if name.to_string().starts_with(UNNAMED) => Role::Skip,
                 (true, _) => Role::Skip,
                 (_, true) => Role::Handle,
                 _ => Role::Key,
@@ -82,10 +87,14 @@ impl Parameter {
         }
     }
 
-    pub(crate) fn binds(&self, name: &Ident) -> bool {
+    fn binds(&self, name: &Ident) -> bool {
         self.bindings
             .iter()
             .any(|binding| same_name(&binding.name, name))
+    }
+
+    pub(crate) fn is_used_by(&self, tokens: &impl ToTokens) -> bool {
+        names(tokens).iter().any(|name| self.binds(name))
     }
 
     pub(crate) fn key_bindings(&self) -> impl DoubleEndedIterator<Item = &Binding> {
@@ -95,7 +104,7 @@ impl Parameter {
     }
 }
 
-fn bound_names(pattern: &Pat) -> Vec<Ident> {
+pub(crate) fn bound_names(pattern: &Pat) -> Vec<Ident> {
     struct Names(Vec<Ident>);
     impl VisitMut for Names {
         fn visit_pat_ident_mut(&mut self, pattern: &mut PatIdent) {
@@ -113,6 +122,13 @@ pub(crate) fn find<'a>(parameters: &'a [Parameter], name: &Ident) -> Option<&'a 
         .iter()
         .flat_map(|it| &it.bindings)
         .find(|binding| same_name(&binding.name, name))
+}
+
+/// The first parameter that `tokens` use.
+pub(crate) fn first_used(parameters: &[Parameter], tokens: &impl ToTokens) -> Option<Ident> {
+    names(tokens)
+        .into_iter()
+        .find(|name| find(parameters, name).is_some())
 }
 
 pub(crate) fn check(parameters: &[Parameter], options: &Options) -> Result<()> {
@@ -140,6 +156,14 @@ pub(crate) fn check(parameters: &[Parameter], options: &Options) -> Result<()> {
             "`{both}` is both skipped and a handle: `handle` alone leaves it out of the key"
         );
         return Err(Error::new(both.span(), problem));
+    }
+    for (option, value) in options.constants() {
+        if let Some(name) = first_used(parameters, value) {
+            let problem = format!(
+                "`{option}` holds for all calls, so it cannot use the parameter `{name}`: give it a constant"
+            );
+            return Err(Error::new_spanned(value, problem));
+        }
     }
     for Binding { name, role, ty } in bindings() {
         let is_kept = *role == Role::Handle || *role == Role::Key && options.key.is_none();

@@ -1,8 +1,12 @@
 //! Small questions about tokens and expressions.
 
-use proc_macro2::{Ident, TokenStream, TokenTree};
+use proc_macro2::{Delimiter, Group, Ident, Spacing, TokenStream, TokenTree};
 use quote::ToTokens;
-use syn::{Expr, Type, UnOp, ext::IdentExt};
+use syn::{
+    Expr, Type, UnOp,
+    ext::IdentExt,
+    visit_mut::{self, VisitMut},
+};
 
 /// `expr` without parentheses, and without the invisible ones of `macro_rules!`.
 pub(crate) fn bare(mut expr: &Expr) -> &Expr {
@@ -52,14 +56,18 @@ pub(crate) fn same_name(a: &Ident, b: &Ident) -> bool {
 pub(crate) fn names(tokens: &impl ToTokens) -> Vec<Ident> {
     fn collect(tokens: TokenStream, found: &mut Vec<Ident>) {
         let mut before = String::new();
-        for token in tokens {
+        let mut tokens = tokens.into_iter().peekable();
+        while let Some(token) = tokens.next() {
+            let leads_a_path = matches!(tokens.peek(), Some(TokenTree::Punct(it)) if it.as_char() == ':' && it.spacing() == Spacing::Joint);
             match token {
                 TokenTree::Punct(punct) => {
                     before.push(punct.as_char());
                     continue;
                 }
                 TokenTree::Group(group) => collect(group.stream(), found),
-                TokenTree::Ident(_) if before == "." || before.ends_with("::") => {}
+                TokenTree::Ident(_) if before.ends_with('.') && !before.ends_with("..") => {}
+                TokenTree::Ident(_) if before.ends_with("::") => {}
+                TokenTree::Ident(module) if leads_a_path && module == "self" => {}
                 TokenTree::Ident(name) => found.push(name),
                 // A format string can name a parameter too.
                 TokenTree::Literal(literal) => {
@@ -77,6 +85,38 @@ pub(crate) fn names(tokens: &impl ToTokens) -> Vec<Ident> {
     let mut found = Vec::new();
     collect(tokens.to_token_stream(), &mut found);
     found
+}
+
+pub(crate) fn has_impl_trait(ty: &Type) -> bool {
+    names(ty).iter().any(|name| name == "impl")
+}
+
+/// Whether `expr` has a `?` or `.await`, which tie it to the function that it is written for.
+pub(crate) fn needs_its_function(expr: &Expr) -> bool {
+    struct Search(bool);
+    impl VisitMut for Search {
+        fn visit_expr_mut(&mut self, expr: &mut Expr) {
+            match expr {
+                Expr::Try(_) | Expr::Await(_) | Expr::Return(_) => self.0 = true,
+                Expr::Closure(_) | Expr::Async(_) => {}
+                _ => visit_mut::visit_expr_mut(self, expr),
+            }
+        }
+    }
+    let mut search = Search(false);
+    search.visit_expr_mut(&mut expr.clone());
+    search.0
+}
+
+/// The block that `tokens` end in.
+pub(crate) fn last_block(tokens: &TokenStream) -> Option<Group> {
+    match tokens.clone().into_iter().last()? {
+        TokenTree::Group(group) if group.delimiter() == Delimiter::None => {
+            last_block(&group.stream())
+        }
+        TokenTree::Group(group) if group.delimiter() == Delimiter::Brace => Some(group),
+        _ => None,
+    }
 }
 
 /// The known word nearest to a mistyped one, if any is near.

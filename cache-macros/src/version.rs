@@ -2,11 +2,11 @@
 
 use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, quote};
-use syn::{Error, Expr, Result, Type};
+use syn::{Error, Expr, ExprMethodCall, Result, Type};
 
 use crate::{
     parameters::{self, Parameter, Role},
-    tokens::{bare, name, referent},
+    tokens::{bare, name, needs_its_function, referent},
 };
 
 pub(crate) struct Version {
@@ -23,6 +23,10 @@ pub(crate) enum Callee {
     Function(Expr),
     /// The name, and any type arguments.
     Method(Ident, Option<TokenStream>),
+    /// A method of something that no parameter gives, such as a static, as far as its `(`.
+    MethodOfGlobal(TokenStream),
+    /// Any other expression that uses no parameter. It is evaluated for each read.
+    Expression(Expr),
 }
 
 pub(crate) struct Argument {
@@ -31,11 +35,18 @@ pub(crate) struct Argument {
     pub(crate) role: Role,
     /// Passing it as written would move a parameter that the body needs.
     pub(crate) moves: bool,
+    /// The type of the parameter that it is, if that is written.
+    pub(crate) declared: Option<Type>,
 }
 
 impl Version {
     pub(crate) fn new(whole: &Expr, parameters: &[Parameter], is_async: bool) -> Result<Self> {
         let (mut expr, mut awaited) = (bare(whole), None);
+        if let Expr::Closure(closure) = expr
+            && closure.inputs.is_empty()
+        {
+            expr = bare(&closure.body);
+        }
         let fallible = matches!(expr, Expr::Try(_));
         if let Expr::Try(attempt) = expr {
             expr = bare(&attempt.expr);
@@ -53,36 +64,7 @@ impl Version {
             }
             (expr, awaited) = (bare(base), Some(quote!(#dot_token #await_token)));
         }
-        let is_function = |callee: &Expr| {
-            matches!(bare(callee), Expr::Path(_))
-                && name(callee).is_none_or(|name| parameters::find(parameters, name).is_none())
-        };
-        let (callee, arguments) = match expr {
-            _ if is_function(expr) => (Callee::Function(expr.clone()), vec![]),
-            Expr::Call(call) if is_function(&call.func) => (
-                Callee::Function(bare(&call.func).clone()),
-                call.args.iter().collect(),
-            ),
-            Expr::MethodCall(call) => {
-                let types = call.turbofish.as_ref().map(ToTokens::to_token_stream);
-                let arguments = [&*call.receiver].into_iter().chain(&call.args).collect();
-                (Callee::Method(call.method.clone(), types), arguments)
-            }
-            Expr::Lit(literal) => {
-                let fix = match literal.lit {
-                    syn::Lit::Int(_) => format!("revision = {}", literal.to_token_stream()),
-                    _ => "revision = 2".into(),
-                };
-                let problem = format!(
-                    "`version` names a function that is called at run time: for a constant, write `{fix}`"
-                );
-                return Err(Error::new_spanned(expr, problem));
-            }
-            _ => {
-                let problem = "write `version = f` or `version = f(a, b)` with a function `f`; it may end in `.await`, `?` or both";
-                return Err(Error::new_spanned(expr, problem));
-            }
-        };
+        let (callee, arguments) = take_apart(expr, parameters)?;
         let arguments = arguments
             .into_iter()
             .map(|expr| Argument::new(expr, parameters))
@@ -111,7 +93,91 @@ impl Version {
     }
 }
 
+/// What is called, and with which arguments.
+///
+/// Arguments are kept so that the version can be read again, while the rest is evaluated anew. So
+/// `f(a).unwrap()` is refused: as a method of the argument `f(a)` it would never be seen to change.
+fn take_apart<'a>(expr: &'a Expr, parameters: &[Parameter]) -> Result<(Callee, Vec<&'a Expr>)> {
+    let is_global = |expr: &Expr| {
+        parameters::first_used(parameters, expr).is_none() && !needs_its_function(expr)
+    };
+    let is_function = |callee: &Expr| match bare(callee) {
+        Expr::Path(_) => {
+            name(callee).is_none_or(|name| parameters::find(parameters, name).is_none())
+        }
+        _ => false,
+    };
+    if let Some(constant) = as_constant(expr) {
+        let problem = format!(
+            "`version` names a function that is called at run time: for a constant, write `revision = {constant}`"
+        );
+        return Err(Error::new_spanned(expr, problem));
+    }
+    Ok(match expr {
+        _ if is_function(expr) => (Callee::Function(expr.clone()), vec![]),
+        Expr::Call(call) if is_function(&call.func) => (
+            Callee::Function(bare(&call.func).clone()),
+            call.args.iter().collect(),
+        ),
+        _ if is_global(expr) && !matches!(expr, Expr::Closure(_)) => {
+            (Callee::Expression(expr.clone()), vec![])
+        }
+        Expr::MethodCall(ExprMethodCall {
+            receiver,
+            method,
+            turbofish,
+            args,
+            ..
+        }) if is_global(receiver) => (
+            Callee::MethodOfGlobal(quote!((#receiver).#method #turbofish)),
+            args.iter().collect(),
+        ),
+        Expr::MethodCall(call) if is_place(&call.receiver) => {
+            let types = call.turbofish.as_ref().map(ToTokens::to_token_stream);
+            let arguments = [&*call.receiver].into_iter().chain(&call.args).collect();
+            (Callee::Method(call.method.clone(), types), arguments)
+        }
+        _ => {
+            let problem = "a version is one call, which may end in `.await`, `?` or both: move this into a function, and write `version = f(a, b)`";
+            return Err(Error::new_spanned(expr, problem));
+        }
+    })
+}
+
+/// What `revision` should be, if `expr` is a literal or is named like a constant.
+pub(crate) fn as_constant(expr: &Expr) -> Option<String> {
+    match expr {
+        Expr::Lit(literal) => Some(match &literal.lit {
+            syn::Lit::Int(number) => number.to_string(),
+            _ => "2".into(),
+        }),
+        Expr::Path(path) => {
+            let last = path.path.segments.last()?.ident.to_string();
+            let is_constant =
+                last.contains(char::is_uppercase) && !last.contains(char::is_lowercase);
+            is_constant.then(|| path.to_token_stream().to_string().replace(' ', ""))
+        }
+        _ => None,
+    }
+}
+
+/// Whether `expr` is a name, or a field of one.
+pub(crate) fn is_place(expr: &Expr) -> bool {
+    match referent(expr) {
+        Expr::Field(field) => is_place(&field.base),
+        other => name(other).is_some(),
+    }
+}
+
 impl Argument {
+    /// The `T` of a parameter that is a `&'static T`.
+    pub(crate) fn static_pointee(&self) -> Option<&Type> {
+        match &self.declared {
+            Some(Type::Reference(it)) if it.lifetime.as_ref()?.ident == "static" => Some(&it.elem),
+            _ => None,
+        }
+    }
+
     fn new(expr: &Expr, parameters: &[Parameter]) -> Self {
         let binding = name(referent(expr)).and_then(|name| parameters::find(parameters, name));
         let by_value = binding.is_some_and(|it| !matches!(it.ty, Some(Type::Reference(_))));
@@ -119,6 +185,7 @@ impl Argument {
         Self {
             expr: expr.clone(),
             role,
+            declared: binding.and_then(|it| it.ty.clone()),
             moves: by_value && name(expr).is_some(),
         }
     }

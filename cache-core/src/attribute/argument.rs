@@ -3,15 +3,17 @@
 use std::{borrow::Cow, marker::PhantomData};
 
 use super::{
-    bits::Bits,
+    bits::{Bits, LendableBits},
     keeping::{
-        Cloned, Floats, InCow, InOption, InSlice, InVec, Lendable, Lent, LentFloats, LentTwice,
+        Cloned, Floats, InArray, InCow, InLentArray, InLentOption, InLentVec, InOption, InSlice,
+        InVec, Lent, LentFloats, LentTwice, OptionalFloats,
     },
-    key::{Keeping, Owned},
+    key::Keeping,
+    requirements::{KeyByReference, KeyByValue, Lendable},
 };
 
 /// Stands for an argument's type, so that `(&&&&&Argument::of(&x)).keeping()` picks how to keep it.
-pub struct Argument<T>(PhantomData<T>);
+pub struct Argument<T>(PhantomData<fn() -> T>);
 
 impl<T> Argument<T> {
     /// For the type of `argument`.
@@ -21,45 +23,15 @@ impl<T> Argument<T> {
     }
 }
 
-/// A type that can be in a key by value.
-#[diagnostic::on_unimplemented(
-    message = "an argument of type `{Self}` cannot be part of a cache key",
-    label = "needs `Hash + Eq + Clone + Send + Sync`",
-    note = "derive those, or leave it out with `skip(..)`, or name what identifies it with `key = ..`"
-)]
-pub trait KeyByValue {
-    /// How it is kept.
-    type Keeping: Keeping;
-}
-#[diagnostic::do_not_recommend]
-impl<T: Owned> KeyByValue for T {
-    type Keeping = Cloned<T>;
-}
-
-/// A type that can be in a key by reference.
-#[diagnostic::on_unimplemented(
-    message = "an argument of type `&{Self}` cannot be part of a cache key",
-    label = "needs `Hash + Eq + Send + Sync`, and `Clone` or `ToOwned`",
-    note = "derive those, or leave it out with `skip(..)` or `handle(..)`, or name what identifies it with `key = ..`"
-)]
-pub trait KeyByReference {
-    /// How it is kept.
-    type Keeping: Keeping;
-}
-#[diagnostic::do_not_recommend]
-impl<U: Lendable + ?Sized> KeyByReference for U {
-    type Keeping = Lent<U>;
-}
-
 /// The last choice: any value.
 pub trait AnyArgument<T> {
     /// How it is kept.
     #[inline]
-    fn keeping(&self) -> T::Keeping
+    fn keeping<Impl>(&self) -> T::Then<Cloned<T>>
     where
-        T: KeyByValue,
+        T: KeyByValue<Impl>,
     {
-        Keeping::IT
+        T::then(Cloned(PhantomData))
     }
 }
 impl<T> AnyArgument<T> for Argument<T> {}
@@ -68,11 +40,11 @@ impl<T> AnyArgument<T> for Argument<T> {}
 pub trait BorrowedArgument<U: ?Sized> {
     /// How it is kept.
     #[inline]
-    fn keeping(&self) -> U::Keeping
+    fn keeping<Impl>(&self) -> U::Then<Lent<U>>
     where
-        U: KeyByReference,
+        U: KeyByReference<Impl>,
     {
-        Keeping::IT
+        U::then(Lent(PhantomData))
     }
 }
 impl<U: ?Sized> BorrowedArgument<U> for &Argument<&U> {}
@@ -110,7 +82,11 @@ special! {
     [U: Lendable + ?Sized] &&U => LentTwice<U>;
     [U: Lendable + ?Sized] Cow<'_, U> => InCow<U>;
     [U: Lendable + ?Sized] Option<&U> => InOption<U>;
+    [U: Lendable + ?Sized] &Option<&U> => InLentOption<U>;
+    [U: Lendable + ?Sized, const N: usize] [&U; N] => InArray<U, N>;
     [U: Lendable + ?Sized] &[&U] => InSlice<U>;
+    [U: Lendable + ?Sized, const N: usize] &[&U; N] => InLentArray<U, N>;
+    [U: Lendable + ?Sized] &Vec<&U> => InLentVec<U>;
     [U: Lendable + ?Sized] Vec<&U> => InVec<U>;
 }
 
@@ -129,6 +105,10 @@ impl<T: Bits + Clone> FloatArgument for &&&&Argument<T> {
     type Keeping = Floats<T>;
 }
 
-impl<U: Bits + ToOwned<Owned: Bits + Clone> + ?Sized> FloatArgument for &&&Argument<&U> {
+impl<U: LendableBits + ?Sized> FloatArgument for &&&Argument<&U> {
     type Keeping = LentFloats<U>;
+}
+
+impl<U: LendableBits + ?Sized> FloatArgument for &&&Argument<Option<&U>> {
+    type Keeping = OptionalFloats<U>;
 }

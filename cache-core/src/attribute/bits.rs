@@ -1,6 +1,9 @@
 //! Floats in keys, which count by their bits.
 
-use std::hash::{Hash, Hasher};
+use std::{
+    hash::{Hash, Hasher},
+    sync::Arc,
+};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -11,6 +14,10 @@ pub trait Bits: Send + Sync + 'static {
     /// Compares the bits.
     fn same_bits(&self, other: &Self) -> bool;
 }
+
+/// What a reference to floats can point to.
+pub trait LendableBits: Bits + ToOwned<Owned: Bits + Clone> {}
+impl<U: Bits + ToOwned<Owned: Bits + Clone> + ?Sized> LendableBits for U {}
 
 macro_rules! bits {
     ($([$($generics:tt)*] $type:ty: |$a:ident, $h:ident| $hash:expr, |$b:ident| $same:expr;)*) => {$(
@@ -37,6 +44,8 @@ bits! {
         |b| a.len() == b.len() && a.iter().zip(b).all(|(a, b)| a.same_bits(b));
     [T: Bits] Vec<T>: |a, h| a[..].hash_bits(h), |b| a[..].same_bits(b);
     [T: Bits, const N: usize] [T; N]: |a, h| a[..].hash_bits(h), |b| a[..].same_bits(b);
+    [T: Bits + ?Sized] Box<T>: |a, h| T::hash_bits(a, h), |b| T::same_bits(a, b);
+    [T: Bits + ?Sized] Arc<T>: |a, h| T::hash_bits(a, h), |b| T::same_bits(a, b);
     [T: Bits] Option<T>: |a, h| a.as_slice().hash_bits(h), |b| a.as_slice().same_bits(b.as_slice());
     [T: Bits] (T, T):
         |a, h| [&a.0, &a.1].iter().for_each(|item| item.hash_bits(h)),

@@ -24,7 +24,7 @@ use crate::{
         state::{Sought, Turn},
         versions::{Claim, PATIENCE},
     },
-    site::{Instance, Site},
+    site::{Instance, Marker, Site},
     sync::{Wait, complete},
     table::Settings,
 };
@@ -74,17 +74,18 @@ impl Drop for Reader {
 }
 
 impl<S: Shape, Q: Borrowed> Function<S, Q> {
-    /// `settings` lies within the function, so its type tells a generic function's instances apart.
+    /// A call of the instance that `marker` names.
     #[inline]
     pub fn new(
         site: &'static Site,
-        settings: impl FnOnce() -> Settings,
+        marker: Marker,
+        settings: fn() -> Settings,
         _: S,
         key: Q,
         intent: Intent,
     ) -> Self {
         Self {
-            instance: site.instance::<Q::Owned, S::Value, _>(settings),
+            instance: site.instance::<Q::Owned, S::Value>(marker, settings),
             key,
             intent,
             shape: PhantomData,

@@ -2,34 +2,15 @@
 
 use std::{borrow::Borrow, marker::PhantomData};
 
-/// Stands for a handle's type, so that `(&&Handle::of(&x)).keep(&x)` picks how to clone it.
-pub struct Handle<T>(PhantomData<T>);
+use super::requirements::Keepable;
+
+/// Stands for a handle's type, so that `(&&Handle::of(&x)).keeper()` picks how to clone it.
+pub struct Handle<T>(PhantomData<fn() -> T>);
 
 impl<T> Handle<T> {
     /// For the type of `handle`.
     pub fn of(_: &T) -> Self {
         Self(PhantomData)
-    }
-}
-
-/// What can be kept as a handle.
-#[diagnostic::on_unimplemented(
-    message = "a handle of type `{Self}` cannot be kept",
-    label = "needs `Clone + Send + Sync + 'static`",
-    note = "put it in an `Arc`, or use `skip(..)` in place of `handle(..)`"
-)]
-pub trait Keepable {
-    /// The clone.
-    type Kept: Clone + Send + Sync + 'static;
-    /// Clones it.
-    fn keep(&self) -> Self::Kept;
-}
-
-#[diagnostic::do_not_recommend]
-impl<U: ToOwned<Owned: Clone + Send + Sync + 'static> + ?Sized> Keepable for U {
-    type Kept = U::Owned;
-    fn keep(&self) -> U::Owned {
-        self.to_owned()
     }
 }
 
@@ -41,6 +22,12 @@ impl<K: Clone> KeptValue<K> {
     /// The parameter again.
     pub fn lend(&self) -> K {
         self.0.clone()
+    }
+
+    /// The same, once.
+    #[inline]
+    pub fn pass(self) -> K {
+        self.0
     }
 }
 
@@ -58,28 +45,55 @@ impl<K: Borrow<U>, U: ?Sized> KeptReference<K, U> {
     pub fn lend(&self) -> &U {
         self.0.borrow()
     }
+
+    /// The same, once.
+    pub fn pass(&self) -> &U {
+        self.lend()
+    }
+}
+
+/// Keeps handles that are passed by value.
+pub struct ByValue;
+
+impl ByValue {
+    /// Clones one.
+    #[inline]
+    pub fn keep<T: Clone>(self, handle: &T) -> KeptValue<T> {
+        KeptValue(handle.clone())
+    }
+}
+
+/// Keeps handles that are passed by reference.
+pub struct ByReference;
+
+impl ByReference {
+    /// Clones what one points to.
+    pub fn keep<U: ToOwned + ?Sized>(self, handle: &&U) -> KeptReference<U::Owned, U> {
+        KeptReference(U::to_owned(handle), PhantomData)
+    }
 }
 
 /// The last choice: any value.
 pub trait AnyHandle<T> {
-    /// Clones it.
-    fn keep_handle(&self, handle: &T) -> KeptValue<T::Kept>
+    /// How it is kept.
+    #[inline]
+    fn keeper<Impl>(&self) -> T::Then<ByValue>
     where
-        T: Keepable,
+        T: Keepable<Impl>,
     {
-        KeptValue(handle.keep())
+        T::then(ByValue)
     }
 }
 impl<T> AnyHandle<T> for Handle<T> {}
 
 /// The first choice: a reference.
 pub trait BorrowedHandle<U: ?Sized> {
-    /// Clones what it points to.
-    fn keep_handle(&self, handle: &&U) -> KeptReference<U::Kept, U>
+    /// How it is kept.
+    fn keeper<Impl>(&self) -> U::Then<ByReference>
     where
-        U: Keepable,
+        U: Keepable<Impl>,
     {
-        KeptReference(U::keep(handle), PhantomData)
+        U::then(ByReference)
     }
 }
 impl<U: ?Sized> BorrowedHandle<U> for &Handle<&U> {}

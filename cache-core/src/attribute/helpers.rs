@@ -4,6 +4,7 @@ use std::{hash::Hash, sync::Arc};
 
 use smallvec::{SmallVec, smallvec};
 
+use super::given::{self, GivenPart};
 use crate::{
     Error, Stats,
     backend::{Mark, Tables},
@@ -45,6 +46,31 @@ impl Invalidation {
         Self {
             link: &identity.link,
             marks,
+        }
+    }
+
+    /// For a key that was given as values of the caller's own types. `key_type` is the type that
+    /// calls have, if the expansion can tell.
+    ///
+    /// Unless both types are known to hash alike the entry might be missed, so then all keys go.
+    pub fn of_given<G: GivenPart>(site: &'static Site, key: &G, key_type: Option<&str>) -> Self {
+        let given = std::any::type_name::<G::Type>();
+        let mut types = match key_type {
+            Some(known) => vec![known],
+            None => site.instances().map(|instance| instance.key_type).collect(),
+        };
+        let is_unknown = types.is_empty();
+        types.retain(|key_type| !given::hash_alike(key_type, given));
+        if let Some(expected) = types.first() {
+            let function = site.name();
+            tracing::warn!(target: "versioned_cache", function, expected, given, "a key of another type invalidates all keys");
+        } else if !is_unknown {
+            return Self::of(site, key);
+        }
+        let identity = &site.known().identity;
+        Self {
+            link: &identity.link,
+            marks: (smallvec![identity.table], smallvec![identity.table]),
         }
     }
 

@@ -7,39 +7,36 @@ use std::{
 };
 
 use super::{
-    bits::{Bits, ByBits},
-    key::{Keeping, Keeps, Owned},
+    bits::{Bits, ByBits, LendableBits},
+    key::{Keeping, Keeps},
+    requirements::{Lendable, Owned},
 };
 
-/// What a reference can point to.
-pub trait Lendable: ToOwned<Owned: Owned> + Hash + Eq + Sync + 'static {}
-impl<U: ToOwned<Owned: Owned> + Hash + Eq + Sync + ?Sized + 'static> Lendable for U {}
-
 /// Declares a way of keeping. `lend` makes an argument again for a version function, and may build
-/// it in the scratch space that it is given.
+/// it in the scratch space that it is given. The argument's type may use the lifetimes `'b` and `'c`.
 macro_rules! keeping {
-    ($(#[$doc:meta])* $name:ident<$t:ident: [$($bound:tt)*]> keeps $argument:ty as $owned:ty {
+    ($(#[$doc:meta])* $name:ident<$t:ident: [$($bound:tt)*] $(, $n:ident)?> keeps $argument:ty as $owned:ty {
         hash: |$h:ident| $hashed:expr,
         matches: |$a:ident, $o:ident| $matches:expr,
         own: $own:expr,
         lend: |$kept:ident, $scratch:ident: $space:ty| -> $lent:ty $lend:block
     }) => {
         $(#[$doc])*
-        pub struct $name<$t: ?Sized>(PhantomData<fn(&$t)>);
+        pub struct $name<$t: ?Sized $(, const $n: usize)?>(pub(super) PhantomData<fn(&$t)>);
 
-        impl<$t: ?Sized> Copy for $name<$t> {}
-        impl<$t: ?Sized> Clone for $name<$t> {
+        impl<$t: ?Sized $(, const $n: usize)?> Copy for $name<$t $(, $n)?> {}
+        impl<$t: ?Sized $(, const $n: usize)?> Clone for $name<$t $(, $n)?> {
             fn clone(&self) -> Self {
                 *self
             }
         }
 
-        impl<$t: $($bound)*> Keeping for $name<$t> {
+        impl<$t: $($bound)* $(, const $n: usize)?> Keeping for $name<$t $(, $n)?> {
             type Owned = $owned;
             const IT: Self = Self(PhantomData);
         }
 
-        impl<$t: $($bound)*> Keeps<$argument> for $name<$t> {
+        impl<'b, 'c, $t: $($bound)* $(, const $n: usize)?> Keeps<$argument> for $name<$t $(, $n)?> {
             #[inline]
             fn hash($h: &$argument, hasher: &mut impl Hasher) {
                 $hashed.hash(hasher);
@@ -48,14 +45,19 @@ macro_rules! keeping {
             fn matches($a: &$argument, $o: &$owned) -> bool {
                 $matches
             }
+            #[inline]
+            fn copy(argument: &$argument) -> $argument {
+                Clone::clone(argument)
+            }
             fn own($a: &$argument) -> $owned {
                 $own
             }
         }
 
-        impl<$t: $($bound)*> $name<$t> {
+        impl<$t: $($bound)* $(, const $n: usize)?> $name<$t $(, $n)?> {
             /// The argument again.
             #[inline]
+            #[allow(clippy::ptr_arg, reason = "it takes the kept type, whatever that is")]
             pub fn lend<'a>(self, $kept: &'a $owned, $scratch: &'a mut $space) -> $lent $lend
         }
     };
@@ -78,7 +80,7 @@ keeping! {
 
 keeping! {
     /// `&str` as `String`, and the like.
-    Lent<U: [Lendable + ?Sized]> keeps &U as U::Owned {
+    Lent<U: [Lendable + ?Sized]> keeps &'b U as U::Owned {
         hash: |argument| argument,
         matches: |argument, owned| *argument == lent::<U>(owned),
         own: U::to_owned(argument),
@@ -88,7 +90,7 @@ keeping! {
 
 keeping! {
     /// `&&str`, as `&name` gives in a version's arguments.
-    LentTwice<U: [Lendable + ?Sized]> keeps &&U as U::Owned {
+    LentTwice<U: [Lendable + ?Sized]> keeps &'b &'c U as U::Owned {
         hash: |argument| argument,
         matches: |argument, owned| **argument == lent::<U>(owned),
         own: U::to_owned(argument),
@@ -98,7 +100,7 @@ keeping! {
 
 keeping! {
     /// `Cow<str>`.
-    InCow<U: [Lendable + ?Sized]> keeps Cow<'_, U> as U::Owned {
+    InCow<U: [Lendable + ?Sized]> keeps Cow<'b, U> as U::Owned {
         hash: |argument| argument,
         matches: |argument, owned| &**argument == lent::<U>(owned),
         own: U::to_owned(argument),
@@ -108,7 +110,7 @@ keeping! {
 
 keeping! {
     /// `Option<&str>`.
-    InOption<U: [Lendable + ?Sized]> keeps Option<&U> as Option<U::Owned> {
+    InOption<U: [Lendable + ?Sized]> keeps Option<&'b U> as Option<U::Owned> {
         hash: |argument| argument,
         matches: |argument, owned| *argument == owned.as_ref().map(lent),
         own: argument.map(U::to_owned),
@@ -117,8 +119,31 @@ keeping! {
 }
 
 keeping! {
+    /// `&Option<&str>`, as `&name` gives in a key or a version's arguments.
+    InLentOption<U: [Lendable + ?Sized]> keeps &'b Option<&'c U> as Option<U::Owned> {
+        hash: |argument| argument,
+        matches: |argument, owned| InOption::matches(*argument, owned),
+        own: InOption::own(*argument),
+        lend: |owned, scratch: Option<&'a U>| -> &'a Option<&'a U> {
+            *scratch = owned.as_ref().map(lent);
+            scratch
+        }
+    }
+}
+
+keeping! {
+    /// `[&str; 2]`.
+    InArray<U: [Lendable + ?Sized], N> keeps [&'b U; N] as Vec<(U::Owned,)> {
+        hash: |argument| argument,
+        matches: |argument, owned| InSlice::matches(&argument.as_slice(), owned),
+        own: InSlice::own(&argument.as_slice()),
+        lend: |owned, _scratch: ()| -> [&'a U; N] { std::array::from_fn(|index| lent(&owned[index].0)) }
+    }
+}
+
+keeping! {
     /// `&[&str]`. Each item is kept in a tuple, since a slice of bare integers would hash otherwise.
-    InSlice<U: [Lendable + ?Sized]> keeps &[&U] as Vec<(U::Owned,)> {
+    InSlice<U: [Lendable + ?Sized]> keeps &'b [&'c U] as Vec<(U::Owned,)> {
         hash: |argument| argument,
         matches: |argument, owned| argument.iter().copied().eq(owned.iter().map(|item| lent::<U>(&item.0))),
         own: argument.iter().map(|item| (U::to_owned(item),)).collect(),
@@ -131,11 +156,36 @@ keeping! {
 
 keeping! {
     /// `Vec<&str>`.
-    InVec<U: [Lendable + ?Sized]> keeps Vec<&U> as Vec<(U::Owned,)> {
+    InVec<U: [Lendable + ?Sized]> keeps Vec<&'b U> as Vec<(U::Owned,)> {
         hash: |argument| argument,
         matches: |argument, owned| InSlice::matches(&argument.as_slice(), owned),
         own: InSlice::own(&argument.as_slice()),
         lend: |owned, _scratch: ()| -> Vec<&'a U> { owned.iter().map(|item| lent(&item.0)).collect() }
+    }
+}
+
+keeping! {
+    /// `&Vec<&str>`.
+    InLentVec<U: [Lendable + ?Sized]> keeps &'b Vec<&'c U> as Vec<(U::Owned,)> {
+        hash: |argument| argument,
+        matches: |argument, owned| InVec::matches(*argument, owned),
+        own: InVec::own(*argument),
+        lend: |owned, scratch: Vec<&'a U>| -> &'a Vec<&'a U> {
+            scratch.extend(owned.iter().map(|item| lent::<U>(&item.0)));
+            scratch
+        }
+    }
+}
+
+keeping! {
+    /// `&[&str; 2]`.
+    InLentArray<U: [Lendable + ?Sized], N> keeps &'b [&'c U; N] as Vec<(U::Owned,)> {
+        hash: |argument| argument,
+        matches: |argument, owned| InSlice::matches(&argument.as_slice(), owned),
+        own: InSlice::own(&argument.as_slice()),
+        lend: |owned, scratch: Option<[&'a U; N]>| -> &'a [&'a U; N] {
+            scratch.insert(std::array::from_fn(|index| lent(&owned[index].0)))
+        }
     }
 }
 
@@ -151,11 +201,24 @@ keeping! {
 
 keeping! {
     /// Floats by reference.
-    LentFloats<U: [Bits + ToOwned<Owned: Bits + Clone> + ?Sized]> keeps &U as ByBits<U::Owned> {
+    LentFloats<U: [LendableBits + ?Sized]> keeps &'b U as ByBits<U::Owned> {
         hash: |argument| Through(*argument),
         matches: |argument, owned| U::same_bits(argument, lent(&owned.0)),
         own: ByBits(U::to_owned(argument)),
         lend: |owned, _scratch: ()| -> &'a U { lent(&owned.0) }
+    }
+}
+
+keeping! {
+    /// `Option<&[f32]>`.
+    OptionalFloats<U: [LendableBits + ?Sized]> keeps Option<&'b U> as Option<ByBits<U::Owned>> {
+        hash: |argument| argument.map(Through),
+        matches: |argument, owned| match (argument, owned) {
+            (Some(argument), Some(owned)) => LentFloats::matches(argument, owned),
+            _ => argument.is_none() && owned.is_none(),
+        },
+        own: argument.as_ref().map(LentFloats::own),
+        lend: |owned, _scratch: ()| -> Option<&'a U> { owned.as_ref().map(|floats| lent(&floats.0)) }
     }
 }
 

@@ -8,9 +8,8 @@ use std::{
 
 use smallvec::SmallVec;
 
-/// What a key is kept as.
-pub trait Owned: Hash + Eq + Clone + Send + Sync + 'static {}
-impl<T: Hash + Eq + Clone + Send + Sync + 'static> Owned for T {}
+pub(super) use super::requirements::Owned;
+use super::requirements::StoredKey;
 
 /// A borrowed key: a list of views, nested as `(first, (second, ()))`.
 pub trait Borrowed: Hash + Copy + Send + Sync {
@@ -48,6 +47,33 @@ pub trait Keeping: Copy + Send + Sync + 'static {
     type Owned: Owned;
     /// The only value.
     const IT: Self;
+
+    /// Borrows an argument as part of a key.
+    #[inline]
+    fn view<T>(self, argument: &T) -> View<'_, Self, T>
+    where
+        Self: Keeps<T>,
+    {
+        View(argument, PhantomData)
+    }
+
+    /// Copies an argument for a version function.
+    #[inline]
+    fn pass<T>(self, argument: &T) -> T
+    where
+        Self: Keeps<T>,
+    {
+        Self::copy(argument)
+    }
+
+    /// Fails to compile unless the argument can be stored.
+    #[inline]
+    fn stored<Impl>(self) -> <Self::Owned as StoredKey<Impl>>::Then<Self>
+    where
+        Self::Owned: StoredKey<Impl>,
+    {
+        Self::Owned::then(self)
+    }
 }
 
 impl Keeping for () {
@@ -68,16 +94,12 @@ pub trait Keeps<T>: Keeping {
     fn matches(argument: &T, owned: &Self::Owned) -> bool;
     /// A copy to keep.
     fn own(argument: &T) -> Self::Owned;
+    /// A copy to pass on.
+    fn copy(argument: &T) -> T;
 }
 
 /// One borrowed argument.
 pub struct View<'a, K, T>(&'a T, PhantomData<K>);
-
-/// Borrows an argument as part of a key.
-#[inline]
-pub fn view<K: Keeps<T>, T>(_: K, argument: &T) -> View<'_, K, T> {
-    View(argument, PhantomData)
-}
 
 impl<K, T> Copy for View<'_, K, T> {}
 impl<K, T> Clone for View<'_, K, T> {

@@ -2,23 +2,26 @@
 
 use std::{any::Any, marker::PhantomData, sync::Arc};
 
+use serde::Serialize;
+
 use super::{
     helpers::key_marks,
     key::{Borrowed, Owned},
-    options::{IntoTtl, StoredKey, StoredValue},
+    options::{IntoPath, IntoTtl, StoredValue},
     quick::{Look, Readings},
     returns::{Shape, Types},
-    run::{Later, Running, finish, result_of, value_of},
+    run::{Body, Later, Running, finish, result_of, value_of},
 };
 use crate::{
     backend::MAX_KEY,
     call::{Call, Codec, Explanation},
     cause::Cause,
+    codec,
     datum::Datum,
     entry::Entry,
     graph::{Part, Seen},
     hashing, invalidation,
-    key::{Key, check_name},
+    key::check_name,
     mark,
     session::scope::Intent,
     site::Instance,
@@ -153,8 +156,8 @@ impl<S: Shape, K: Owned> Miss<S, K> {
     }
 
     /// One path of the `depends_on` option.
-    pub fn depends_on(&mut self, path: impl Into<Key>) {
-        self.pending.call.declare(path.into());
+    pub fn depends_on(&mut self, path: impl IntoPath) {
+        self.pending.call.declare(path.into_path());
     }
 
     /// The `tenant` option.
@@ -177,26 +180,34 @@ impl<S: Shape, K: Owned> Miss<S, K> {
     /// The `persist` option.
     pub fn persist(&mut self, tenant: Option<&str>)
     where
-        K: StoredKey,
+        K: Serialize,
         S::Value: StoredValue,
     {
         let key = value_of::<K>(&*self.pending.call.key);
-        let (stable_hash, bytes) = (hashing::stable(key), key.identify());
+        let (stable_hash, bytes) = (hashing::stable(key), codec::identify(key));
         self.pending
             .persist(S::Value::codec::<K>().0, stable_hash, bytes, tenant);
     }
 
-    /// Answers the call, with `body` if need be.
+    /// Answers the call, with `body` if need be. Only this line is compiled for each function.
     #[inline]
     pub fn run(self, body: impl FnOnce() -> S::Result) -> S::Result {
-        match self.pending.resolve_now() {
-            Ok(entry) => result_of::<S>(&entry),
+        self.run_any(&mut Some(body))
+    }
+
+    #[inline(never)]
+    fn run_any(self, body: &mut dyn Body<S::Result>) -> S::Result {
+        let entry = match self.pending.resolve_now() {
+            Ok(entry) => entry,
             Err(call) => {
-                let result = call.inside().enter(body);
-                let ended = finish::<S, K>(call, self.cache_if, result);
-                ended.unwrap_or_else(|saving| result_of::<S>(&complete(saving)))
+                let result = call.inside().enter(|| body.run());
+                match finish::<S, K>(call, self.cache_if, result) {
+                    Ok(result) => return result,
+                    Err(saving) => save_now(saving),
+                }
             }
-        }
+        };
+        result_of::<S>(&entry)
     }
 
     /// The same for an async function.
@@ -231,6 +242,10 @@ impl<S: Shape, K: Owned> Miss<S, K> {
             call.explain(bypassed || store::is_off()).await
         })
     }
+}
+
+fn save_now(saving: Later<Arc<Entry>>) -> Arc<Entry> {
+    complete(saving)
 }
 
 fn weigher<V: Any>(weigh: fn(&V) -> usize) -> crate::call::Weigh {

@@ -1,33 +1,52 @@
-//! What the options `ttl` and `persist` ask of types, and what the compiler says if one falls short.
+//! What the options ask of types, and what the compiler says if one falls short.
 
 use std::time::Duration;
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{key::Owned, run::value_of, version::Serial};
+use super::{key::Owned, run::value_of};
 use crate::{
     call::Codec,
     codec::{self, COMPACT},
     entry::Entry,
+    key::Key,
 };
 
 /// A `ttl` expression: a `Duration`, or seconds.
 #[diagnostic::on_unimplemented(
-    message = "a `ttl` cannot be a `{Self}`",
-    note = "give text such as \"90s\", a number of seconds, or a `Duration`"
+    message = "a `{Self}` is not a duration",
+    note = "give a literal such as \"90s\", a number of seconds, or a `Duration`"
 )]
 pub trait IntoTtl {
     /// The duration.
     fn into_ttl(self) -> Duration;
 }
 
+#[diagnostic::do_not_recommend]
 impl IntoTtl for Duration {
     fn into_ttl(self) -> Duration {
         self
     }
 }
 
-macro_rules! seconds {
+#[diagnostic::do_not_recommend]
+impl IntoTtl for &Duration {
+    fn into_ttl(self) -> Duration {
+        *self
+    }
+}
+
+/// A constant for `capacity` or `max_memory`.
+#[diagnostic::on_unimplemented(
+    message = "a `{Self}` is not a number of entries or bytes",
+    note = "give the constant an integer type"
+)]
+pub trait Count {
+    /// The number.
+    fn count(self) -> usize;
+}
+
+macro_rules! integers {
     ($($number:ty),*) => {$(
         #[diagnostic::do_not_recommend]
         impl IntoTtl for $number {
@@ -35,25 +54,31 @@ macro_rules! seconds {
                 Duration::from_secs(u64::try_from(self).unwrap_or(0))
             }
         }
+
+        #[diagnostic::do_not_recommend]
+        impl Count for $number {
+            fn count(self) -> usize {
+                usize::try_from(self.max(0)).unwrap_or(usize::MAX)
+            }
+        }
     )*};
 }
-seconds!(u8, u16, u32, u64, usize, i32, i64);
+integers!(u8, u16, u32, u64, usize, i32, i64);
 
-/// What `persist` can keep as a key or version.
+/// A path of `depends_on`.
 #[diagnostic::on_unimplemented(
-    message = "`persist` needs the function's arguments and version to be `Serialize`",
-    label = "one of them is not",
-    note = "add `#[derive(serde::Serialize)]` to its type, or name a key that is with `key = ..`"
+    message = "a `{Self}` is not a path",
+    note = "give text, a `Key`, or a tuple of `Display` values such as `(\"user\", id)`"
 )]
-pub trait StoredKey {
-    /// What it is in a store.
-    fn identify(&self) -> Option<Vec<u8>>;
+pub trait IntoPath {
+    /// The path.
+    fn into_path(self) -> Key;
 }
 
 #[diagnostic::do_not_recommend]
-impl<K: Owned + Serialize> StoredKey for K {
-    fn identify(&self) -> Option<Vec<u8>> {
-        codec::identify(self)
+impl<T: Into<Key>> IntoPath for T {
+    fn into_path(self) -> Key {
+        self.into()
     }
 }
 
@@ -85,11 +110,4 @@ impl<V: Serialize + DeserializeOwned + Send + Sync + 'static> StoredValue for V 
             },
         })
     }
-}
-
-/// Fails to compile unless a version and its arguments can be stored.
-pub fn persistable<A, T>(_: Serial<A>, _: Serial<T>)
-where
-    (A, T): StoredKey,
-{
 }

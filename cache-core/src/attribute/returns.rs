@@ -2,6 +2,8 @@
 
 use std::marker::PhantomData;
 
+use super::{absent::absent, requirements::Cacheable};
+
 /// The types of a [`Shape`], without its bounds.
 ///
 /// What lives across an `.await` may ask only for this. The compiler forgets lifetimes when it checks
@@ -23,22 +25,6 @@ pub trait Shape: Copy + Types<Value: Clone + Send + Sync + 'static> {
     fn is_error(_: &Self::Result) -> bool {
         false
     }
-}
-
-/// What can be cached.
-#[diagnostic::on_unimplemented(
-    message = "a value of type `{Self}` cannot be cached",
-    label = "needs `Clone + Send + Sync + 'static`",
-    note = "derive `Clone`, or return it in an `Arc`"
-)]
-pub trait Cacheable {
-    /// The type itself. It is unknown where the bound fails, which keeps that to one error.
-    type Itself;
-}
-
-#[diagnostic::do_not_recommend]
-impl<T: Clone + Send + Sync + 'static> Cacheable for T {
-    type Itself = T;
 }
 
 macro_rules! shapes {
@@ -96,45 +82,47 @@ pub struct Returns<R, const NONE: bool, const ERR: bool>(PhantomData<fn() -> R>)
 impl<R, const NONE: bool, const ERR: bool> Returns<R, NONE, ERR> {
     /// The only value.
     pub const IT: Self = Self(PhantomData);
-}
 
-/// Lets the body settle a return type that holds `impl Trait`.
-pub fn infer<S: Shape, const NONE: bool, const ERR: bool>(
-    _: &Returns<S::Result, NONE, ERR>,
-    shape: S,
-) -> S {
-    shape
+    /// The shape of a type that isn't known yet, and so can't be an `Option` or a `Result`.
+    pub fn opaque(&self) -> Whole<R> {
+        Whole(PhantomData)
+    }
+
+    /// Lets a call that is never made settle the type.
+    pub fn by_call(&self, _: R) -> ! {
+        absent()
+    }
+
+    /// The same for an async function.
+    pub fn by_call_async(&self, _: impl Future<Output = R>) -> ! {
+        absent()
+    }
 }
 
 /// The last choice: any type.
 pub trait AnyReturn<R> {
     /// Its shape.
     #[inline]
-    fn shape(&self) -> Whole<R::Itself>
-    where
-        R: Cacheable,
-    {
+    fn shape(&self) -> Whole<R> {
         Whole(PhantomData)
     }
 }
 impl<R, const NONE: bool, const ERR: bool> AnyReturn<R> for Returns<R, NONE, ERR> {}
 
-/// The first choice: an `Option` or `Result` whose cached part is `V`.
-pub trait SpecialReturn<V> {
-    /// Its shape, given that part.
-    type Shape<Checked>;
+/// The first choice: an `Option` or `Result`.
+pub trait SpecialReturn {
     /// Its shape.
-    fn shape(&self) -> Self::Shape<V::Itself>
-    where
-        V: Cacheable;
+    type Shape;
+    /// Its shape.
+    fn shape(&self) -> Self::Shape;
 }
 
 macro_rules! special {
-    ($([$($generics:tt)*] $returns:ty, $value:ty => $name:ident<$($arguments:ty),*>;)*) => {$(
-        impl<$($generics)*> SpecialReturn<$value> for &$returns {
-            type Shape<Checked> = $name<$($arguments),*>;
+    ($([$($generics:tt)*] $returns:ty => $name:ident<$($arguments:ty),*>;)*) => {$(
+        impl<$($generics)*> SpecialReturn for &$returns {
+            type Shape = $name<$($arguments),*>;
             #[inline]
-            fn shape(&self) -> Self::Shape<<$value as Cacheable>::Itself> where $value: Cacheable {
+            fn shape(&self) -> Self::Shape {
                 $name(PhantomData)
             }
         }
@@ -142,7 +130,13 @@ macro_rules! special {
 }
 
 special! {
-    [T, const ERR: bool] Returns<Option<T>, false, ERR>, T => SomeOnly<Checked>;
-    [T, E, const NONE: bool] Returns<Result<T, E>, NONE, false>, T => OkOnly<Checked, E>;
-    [T, E, const NONE: bool] Returns<Result<T, E>, NONE, true>, Result<T, E> => OkAndErr<T, E>;
+    [T, const ERR: bool] Returns<Option<T>, false, ERR> => SomeOnly<T>;
+    [T, E, const NONE: bool] Returns<Result<T, E>, NONE, false> => OkOnly<T, E>;
+    [T, E, const NONE: bool] Returns<Result<T, E>, NONE, true> => OkAndErr<T, E>;
+}
+
+/// Fails to compile unless values of this shape can be cached.
+#[inline]
+pub fn cacheable<S: Types<Value = V>, V: Cacheable<Impl>, Impl>(shape: S) -> V::Then<S> {
+    V::then(shape)
 }

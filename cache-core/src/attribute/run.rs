@@ -9,6 +9,7 @@ use std::{
 };
 
 use super::{
+    absent::absent,
     key::Owned,
     returns::{Shape, Types},
 };
@@ -30,6 +31,34 @@ pub(super) fn result_of<S: Shape>(entry: &Entry) -> S::Result {
 }
 
 pub(super) type Later<T> = Pin<Box<dyn Future<Output = T> + Send>>;
+
+/// A sync body with its type erased, so that functions of one signature share the code around it.
+pub(super) trait Body<R> {
+    fn run(&mut self) -> R;
+}
+
+impl<R, F: FnOnce() -> R> Body<R> for Option<F> {
+    fn run(&mut self) -> R {
+        let Some(body) = self.take() else { absent() };
+        body()
+    }
+}
+
+/// The same for an async body, which is dropped as soon as it ends.
+trait AsyncBody<R> {
+    fn poll(self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<R>;
+}
+
+impl<F: Future> AsyncBody<F::Output> for Option<F> {
+    fn poll(mut self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<F::Output> {
+        let Some(body) = self.as_mut().as_pin_mut() else {
+            absent()
+        };
+        let result = task::ready!(body.poll(cx));
+        self.set(None);
+        Poll::Ready(result)
+    }
+}
 
 /// The answer, or the write to the store that must come first.
 pub(super) fn finish<S: Shape, K: Owned>(
@@ -92,39 +121,41 @@ impl<S: Shape, K: Owned, F: Future<Output = S::Result>> Future for Running<S, K,
     type Output = S::Result;
 
     fn poll(self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<S::Result> {
-        let mut this = self.project();
+        let this = self.project();
+        this.stage.poll::<S, K>(this.body, *this.cache_if, cx)
+    }
+}
+
+impl Stage {
+    #[inline(never)]
+    fn poll<S: Shape, K: Owned>(
+        &mut self,
+        mut body: Pin<&mut dyn AsyncBody<S::Result>>,
+        cache_if: Option<fn(&S::Result) -> bool>,
+        cx: &mut task::Context<'_>,
+    ) -> Poll<S::Result> {
         loop {
             // The stage is taken out, so that a panic ends the call even if the future is kept.
-            let (stage, pending) = match std::mem::replace(this.stage, Stage::Done) {
+            let (stage, pending) = match std::mem::replace(self, Stage::Done) {
                 Stage::Resolving(mut resolving) => match resolving.as_mut().poll(cx) {
                     Poll::Ready(Ok(entry)) => return Poll::Ready(result_of::<S>(&entry)),
                     Poll::Ready(Err(call)) => (Stage::Body(call.inside(), call), false),
                     Poll::Pending => (Stage::Resolving(resolving), true),
                 },
-                Stage::Body(context, call) => {
-                    let body = this
-                        .body
-                        .as_mut()
-                        .as_pin_mut()
-                        .expect("the body is kept until it ends");
-                    match context.enter(|| body.poll(cx)) {
-                        Poll::Ready(result) => {
-                            this.body.set(None);
-                            match finish::<S, K>(call, *this.cache_if, result) {
-                                Ok(result) => return Poll::Ready(result),
-                                Err(saving) => (Stage::Saving(saving), false),
-                            }
-                        }
-                        Poll::Pending => (Stage::Body(context, call), true),
-                    }
-                }
+                Stage::Body(context, call) => match context.enter(|| body.as_mut().poll(cx)) {
+                    Poll::Ready(result) => match finish::<S, K>(call, cache_if, result) {
+                        Ok(result) => return Poll::Ready(result),
+                        Err(saving) => (Stage::Saving(saving), false),
+                    },
+                    Poll::Pending => (Stage::Body(context, call), true),
+                },
                 Stage::Saving(mut saving) => match saving.as_mut().poll(cx) {
                     Poll::Ready(entry) => return Poll::Ready(result_of::<S>(&entry)),
                     Poll::Pending => (Stage::Saving(saving), true),
                 },
                 Stage::Done => panic!("a cached call was polled after it ended"),
             };
-            *this.stage = stage;
+            *self = stage;
             if pending {
                 return Poll::Pending;
             }

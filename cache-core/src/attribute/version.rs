@@ -4,7 +4,11 @@ use std::{any::type_name, marker::PhantomData, sync::Arc};
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::key::{Keeping, Owned};
+use super::{
+    key::{Keeping, Owned},
+    requirements::{StoredKey, VersionValue},
+    returns::Types,
+};
 use crate::{
     codec,
     datum::Datum,
@@ -16,75 +20,13 @@ use crate::{
 /// The seed of every slot's hash, since sessions share slots between functions.
 pub(super) const SEED: u64 = 0;
 
-/// What a version function can give.
-#[diagnostic::on_unimplemented(
-    message = "a version of type `{Self}` cannot be compared and kept",
-    label = "needs `Hash + Eq + Clone + Send + Sync + 'static`",
-    note = "if the version function is async or can fail, end the call with `.await`, `?` or both"
-)]
-pub trait VersionValue {
-    /// The type itself. It is unknown where the bound fails, which keeps that to one error.
-    type Itself;
-}
-
-#[diagnostic::do_not_recommend]
-impl<T: Owned> VersionValue for T {
-    type Itself = T;
-}
-
-/// What `?` can follow in a function that returns `R`.
-#[diagnostic::on_unimplemented(
-    message = "`?` cannot turn a failed `{Self}` into the function's `{R}`",
-    note = "return a `Result` whose error converts from the version function's, or drop the `?`"
-)]
-pub trait Fallible<R>: Attempt {
-    /// The version, or what the function is to return.
-    fn check(self) -> Result<Self::Value, R>;
-}
-
-/// A version function's `Result` or `Option`.
-pub trait Attempt {
-    /// The version.
-    type Value;
-    /// The version, if there is one.
-    fn succeeded(self) -> Option<Self::Value>;
-}
-
-impl<T, E> Attempt for Result<T, E> {
-    type Value = T;
-    fn succeeded(self) -> Option<T> {
-        self.ok()
-    }
-}
-
-impl<T> Attempt for Option<T> {
-    type Value = T;
-    fn succeeded(self) -> Self {
-        self
-    }
-}
-
-#[diagnostic::do_not_recommend]
-impl<T, E, U, F: From<E>> Fallible<Result<U, F>> for Result<T, E> {
-    fn check(self) -> Result<T, Result<U, F>> {
-        self.map_err(|error| Err(error.into()))
-    }
-}
-
-#[diagnostic::do_not_recommend]
-impl<T, U> Fallible<Option<U>> for Option<T> {
-    fn check(self) -> Result<T, Option<U>> {
-        self.ok_or(None)
-    }
-}
-
 /// A closure or future that reads a version of type `T`, or fails with what the function is to return.
 pub struct Read<F, T>(pub(super) F, PhantomData<fn() -> T>);
 
 impl<F, T> Read<F, T> {
     /// For a sync function of this shape.
     #[inline]
-    pub fn now<S: super::returns::Shape>(_: S, read: F) -> Self
+    pub fn now<S: Types>(_: S, read: F) -> Self
     where
         F: FnOnce() -> Result<T, S::Result>,
     {
@@ -93,7 +35,7 @@ impl<F, T> Read<F, T> {
 
     /// For an async function of this shape.
     #[inline]
-    pub fn later<S: super::returns::Shape>(_: S, read: F) -> Self
+    pub fn later<S: Types>(_: S, read: F) -> Self
     where
         F: Future<Output = Result<T, S::Result>>,
     {
@@ -107,7 +49,48 @@ impl<F, T> Read<F, T> {
     {
         Self(read, PhantomData)
     }
+
+    /// The version that `function` gives, or a method of it with a `tag` other than 0.
+    #[inline]
+    pub fn version<C: ?Sized, K: Keeping>(
+        &self,
+        _function: &C,
+        (tag, name): (u64, Option<&'static str>),
+        _: K,
+        sharded: bool,
+    ) -> Version<K::Owned, T> {
+        let types = typeid::of::<(&C, K::Owned, T)>();
+        Version {
+            id: SlotId { types, tag },
+            name: name.unwrap_or(type_name::<C>()),
+            sharded,
+            encode: [None; 2],
+            types: PhantomData,
+        }
+    }
 }
+
+/// The requirements of a read's version. As methods of [`Read`] they would not give their messages.
+pub trait CheckedRead<T>: Sized {
+    /// Fails to compile unless `T` can be a version.
+    #[inline]
+    fn comparable<Impl>(self) -> T::Then<Self>
+    where
+        T: VersionValue<Impl>,
+    {
+        T::then(self)
+    }
+
+    /// Fails to compile unless the version can be stored.
+    #[inline]
+    fn stored<Impl>(self) -> T::Then<Self>
+    where
+        T: StoredKey<Impl>,
+    {
+        T::then(self)
+    }
+}
+impl<F, T> CheckedRead<T> for Read<F, T> {}
 
 /// A version function with arguments kept as `A`, and versions of type `T`.
 pub struct Version<A, T> {
@@ -130,29 +113,6 @@ impl<A, T> Clone for Version<A, T> {
 pub struct Rereader(Box<dyn Reader>);
 
 impl Version<(), ()> {
-    /// The version that `function` gives, or a method of it with a `tag` other than 0.
-    #[inline]
-    pub fn of<F: ?Sized, K: Keeping, C, T: VersionValue>(
-        _function: &F,
-        (tag, name): (u64, Option<&'static str>),
-        _: K,
-        _: &Read<C, T>,
-        sharded: bool,
-    ) -> Version<K::Owned, T::Itself> {
-        let id = SlotId {
-            types: typeid::of::<(&F, K::Owned, T)>(),
-            tag,
-        };
-        let name = name.unwrap_or(type_name::<F>());
-        Version {
-            id,
-            name,
-            sharded,
-            encode: [None; 2],
-            types: PhantomData,
-        }
-    }
-
     /// Whether `function` is known by its type, as a function is and a pointer to one is not.
     #[inline]
     pub fn is_item<F>(function: &F) -> bool {
@@ -316,18 +276,3 @@ pub trait NotDecodable<T> {
     }
 }
 impl<T> NotDecodable<T> for Serial<T> {}
-
-/// The ways of keeping that `_probe` would pick, without calling it.
-pub fn conjure<K: Keeping>(_probe: impl FnOnce() -> K) -> K {
-    K::IT
-}
-
-/// A value for code that is only there for its types, and never runs.
-pub fn absent<T>() -> T {
-    unreachable!("the attribute never calls this")
-}
-
-/// The same for arguments that are kept in these ways.
-pub fn absent_as<K: Keeping>(_: K) -> K::Owned {
-    absent()
-}

@@ -2,79 +2,101 @@
 
 use proc_macro2::{Ident, Span, TokenStream};
 use quote::{format_ident, quote};
-use syn::{Expr, GenericParam, Pat};
+use syn::Pat;
 
-use super::{allow_lints, imports, key, krate, local, look, settings, site, terms};
-use crate::{
-    model::Model,
-    parameters::{self, Parameter},
-    tokens::{bare, name, names},
+use super::{
+    allow_lints, imports,
+    invalidate::{self, declare},
+    local, look, settings, site, terms,
 };
+use crate::{generics, model::Model, parameters::Parameter, tokens::has_impl_trait};
 
-/// How the function and its helpers reach the static and the settings that they share.
-pub(super) fn site_and_settings(model: &Model) -> (TokenStream, TokenStream) {
+/// How the function and its helpers reach the static, the marker and the settings that they share.
+pub(super) fn shared_with_function(model: &Model) -> [TokenStream; 3] {
     let (name, arguments) = (&model.function.sig.ident, type_arguments(model));
-    (
+    let opaque = opaque_bindings(model)
+        .map(|(conditions, name)| quote!(#conditions __vc::Argument::of(&#name)));
+    [
         quote!(#name::__vc_site()),
+        quote!(#name::__vc_marker #arguments (#(#opaque),*)),
         quote!(#name::__vc_settings #arguments),
-    )
+    ]
+}
+
+/// The names whose types are type arguments too, though they can't be written.
+fn opaque_bindings(model: &Model) -> impl Iterator<Item = (&TokenStream, &Ident)> {
+    let opaque = model.parameters.iter().filter(|it| has_impl_trait(&it.ty));
+    opaque.flat_map(|it| {
+        it.bindings
+            .iter()
+            .map(|binding| (&it.conditions, &binding.name))
+    })
 }
 
 fn type_arguments(model: &Model) -> TokenStream {
-    let names = model
-        .function
-        .sig
-        .generics
-        .params
-        .iter()
-        .filter_map(|parameter| match parameter {
-            GenericParam::Type(parameter) => Some(&parameter.ident),
-            GenericParam::Const(parameter) => Some(&parameter.ident),
-            GenericParam::Lifetime(_) => None,
-        });
+    let names = generics::declared(&model.function.sig.generics);
     quote!(::<#(#names),*>)
+}
+
+/// The engine has each operation under two names.
+fn engine(model: &Model, name: &str) -> Ident {
+    format_ident!("{name}{}", if model.is_async { "_async" } else { "" })
 }
 
 pub(super) fn expand(model: &Model) -> TokenStream {
     let (visibility, signature) = (&model.function.vis, &model.function.sig);
-    let syn::Signature {
-        ident,
-        asyncness,
-        generics,
-        ..
-    } = signature;
+    let (ident, generics) = (&signature.ident, &signature.generics);
     let bounds = &generics.where_clause;
-    let (krate, imports, allow) = (krate(model), imports(model), allow_lints());
-    let (site, settings) = (site(model), settings(model));
-    let [key, found, miss] = ["key", "found", "miss"].map(local);
+    let (krate, imports, allow) = (&model.krate, imports(model), allow_lints());
+    let site = site(model);
+    let settings = settings(model).unwrap_or(quote!(__vc::Settings::DEFAULT));
+    let opaque = opaque_bindings(model).map(|(conditions, _)| quote!(#conditions _: #krate::__private::Argument<impl ::core::marker::Sized>));
+    let [shape, found, miss] = ["shape", "found", "miss"].map(local);
     let done = quote!(::core::result::Result<(), #krate::Error>);
-    // The engine has each operation under two names.
-    let engine = |name: &str| format_ident!("{name}{}", if model.is_async { "_async" } else { "" });
-    let [invalidate, clear, explain] = ["invalidate", "clear", "explain"].map(engine);
-    let awaited = asyncness.map(|_| quote!(.await));
+    let [invalidate, clear, explain, by_call] =
+        ["invalidate", "clear", "explain", "by_call"].map(|name| engine(model, name));
+    let asyncness = model.is_async.then(|| quote!(async));
+    let awaited = model.is_async.then(|| quote!(.await));
 
-    let (key_inputs, make_key) = key_inputs(model);
+    let invalidate::Method {
+        generics: key_generics,
+        inputs: key_inputs,
+        invalidation,
+    } = invalidate::method(model);
+    let key_bounds = &key_generics.where_clause;
     let inputs = model.parameters.iter().map(declare);
-    let (look, terms) = (look(model, &quote!(__vc::Intent::Explain)), terms(model));
+    let infer = model.is_opaque.then(|| {
+        let call = call(model, |_| quote!(__vc::absent()));
+        quote!(if false { #shape.#by_call(#call) })
+    });
+    let (look, terms) = (
+        look(model, &quote!(__vc::Intent::Explain), infer),
+        terms(model),
+    );
     let bypassed = model
         .options
         .bypass_if
         .as_ref()
         .map_or(quote!(false), |bypass| quote!(#bypass));
-    let refresh = forward(model, "refresh", &quote!(Refresh), &engine("with_intent"));
-    let uncached = forward(model, "uncached", &quote!(Bypass), &engine("with_intent"));
+    let refresh = forward(model, "refresh", &quote!(Refresh));
+    let uncached = forward(model, "uncached", &quote!(Bypass));
     let about = format!("Controls the cache of the function `{ident}`.");
     quote! {
         #[doc = #about]
-        #[allow(non_camel_case_types, dead_code, clippy::pedantic)]
-        #[derive(Clone, Copy, Debug)]
+        #[allow(non_camel_case_types, dead_code, unreachable_pub, clippy::pedantic)]
+        #[derive(::core::clone::Clone, ::core::marker::Copy, ::core::fmt::Debug)]
         #visibility enum #ident {}
 
         #allow
+        #[allow(deprecated, non_snake_case, unreachable_pub)]
         impl #ident {
             fn __vc_site() -> &'static #krate::__private::Site {
                 #imports
                 #site
+            }
+
+            fn __vc_marker #generics (#(#opaque),*) -> impl ::core::marker::Copy #bounds {
+                || ()
             }
 
             fn __vc_settings #generics () -> #krate::__private::Settings #bounds {
@@ -86,9 +108,9 @@ pub(super) fn expand(model: &Model) -> TokenStream {
             ///
             /// # Errors
             /// If the store fails. It has then taken effect in this process.
-            #visibility #asyncness fn invalidate #generics (#(#key_inputs),*) -> #done #bounds {
+            #visibility #asyncness fn invalidate #key_generics (#(#key_inputs),*) -> #done #key_bounds {
                 #imports
-                let #found = { #make_key __vc::Invalidation::of(Self::__vc_site(), &#key) };
+                let #found = { #invalidation };
                 #found.#invalidate() #awaited
             }
 
@@ -125,145 +147,65 @@ pub(super) fn expand(model: &Model) -> TokenStream {
     }
 }
 
-fn declare(
-    Parameter {
-        conditions,
-        pattern,
-        ty,
-        ..
-    }: &Parameter,
-) -> TokenStream {
-    quote!(#conditions #pattern: #ty)
+/// A call of the function itself. `argument` gives one for each parameter that has no plain name.
+fn call(model: &Model, argument: impl Fn(usize) -> TokenStream) -> TokenStream {
+    let syn::Signature { ident, safety, .. } = &model.function.sig;
+    let arguments = model.parameters.iter().enumerate().map(|(number, it)| {
+        let (conditions, name) = (
+            &it.conditions,
+            plain_name(it).unwrap_or_else(|| argument(number)),
+        );
+        quote!(#conditions #name)
+    });
+    // With this hygiene, no parameter hides it.
+    let mut function = ident.clone();
+    function.set_span(Span::mixed_site());
+    let types = type_arguments(model);
+    quote!(#safety { #function #types(#(#arguments),*) })
+}
+
+fn plain_name(parameter: &Parameter) -> Option<TokenStream> {
+    match &parameter.pattern {
+        Pat::Ident(pattern) if pattern.by_ref.is_none() && pattern.subpat.is_none() => {
+            let name = &pattern.ident;
+            Some(quote!(#name))
+        }
+        _ => None,
+    }
 }
 
 /// A method that calls the function itself, with an intent.
-fn forward(model: &Model, method: &str, intent: &TokenStream, with_intent: &Ident) -> TokenStream {
-    let (visibility, krate) = (&model.function.vis, krate(model));
-    let syn::Signature {
-        ident,
-        asyncness,
-        safety,
-        generics,
-        output,
+fn forward(model: &Model, method: &str, intent: &TokenStream) -> TokenStream {
+    let Model {
+        function,
+        krate,
+        declared_output,
         ..
-    } = &model.function.sig;
-    let (method, bounds) = (format_ident!("{method}"), &generics.where_clause);
-    let named = model.parameters.iter().enumerate().map(
-        |(
-            number,
-            Parameter {
-                conditions,
-                pattern,
-                ty,
-                ..
-            },
-        )| {
-            let mut name = match pattern {
-                Pat::Ident(pattern) => pattern.ident.clone(),
-                _ => format_ident!("argument{number}"),
-            };
-            name.set_span(Span::mixed_site());
-            (quote!(#conditions #name: #ty), quote!(#conditions #name))
+    } = model;
+    let (
+        visibility,
+        syn::Signature {
+            safety, generics, ..
         },
-    );
-    let (inputs, arguments): (Vec<_>, Vec<_>) = named.unzip();
-    let types = type_arguments(model);
-    let call = quote!(#safety { #ident #types(#(#arguments),*) });
-    let (call, awaited) = if model.is_async {
-        (call, quote!(.await))
-    } else {
-        (quote!(move || #call), quote!())
+    ) = (&function.vis, &function.sig);
+    let (method, bounds) = (format_ident!("{method}"), &generics.where_clause);
+    let numbered = |number: usize| {
+        let name = format_ident!("argument{number}", span = Span::mixed_site());
+        quote!(#name)
+    };
+    let inputs = model.parameters.iter().enumerate().map(|(number, it)| {
+        let Parameter { conditions, ty, .. } = it;
+        let name = plain_name(it).unwrap_or_else(|| numbered(number));
+        quote!(#conditions #name: #ty)
+    });
+    let (call, with_intent) = (call(model, numbered), engine(model, "with_intent"));
+    let (asyncness, call, awaited) = match model.is_async {
+        true => (quote!(async), call, quote!(.await)),
+        false => (quote!(), quote!(move || #call), quote!()),
     };
     quote! {
-        #visibility #asyncness #safety fn #method #generics (#(#inputs),*) #output #bounds {
+        #visibility #asyncness #safety fn #method #generics (#(#inputs),*) -> #declared_output #bounds {
             #krate::__private::#with_intent(Self::__vc_site(), #krate::__private::Intent::#intent, #call) #awaited
         }
     }
-}
-
-/// The parameters of `invalidate`, and the statements that make the key of them. The value of `key`
-/// or `tenant` stands where the first parameter that it is made of did.
-fn key_inputs(model: &Model) -> (Vec<TokenStream>, TokenStream) {
-    let Model {
-        options,
-        parameters,
-        ..
-    } = model;
-    let uses =
-        |expr: &Expr, parameter: &Parameter| names(expr).iter().any(|name| parameter.binds(name));
-    let place = |expr: &Expr| {
-        parameters
-            .iter()
-            .position(|it| uses(expr, it))
-            .unwrap_or(parameters.len())
-    };
-    let [key, given_key, given_tenant] = [local("key"), mixed("key"), mixed("tenant")];
-
-    let mut inputs = Vec::new();
-    let mut at_hand = Vec::new();
-    let parts = match options
-        .key
-        .as_ref()
-        .map(|option| (option, declared(option, parameters)))
-    {
-        None => {
-            let in_key = parameters
-                .iter()
-                .enumerate()
-                .filter(|(_, it)| it.key_bindings().next().is_some());
-            for (place, parameter) in in_key {
-                inputs.push((place, declare(parameter)));
-                at_hand.extend(parameter.key_bindings().map(|binding| binding.name.clone()));
-            }
-            key::parts_of(parameters)
-        }
-        Some((option, Some((pattern, ty)))) => {
-            inputs.push((place(option), quote!(#pattern: #ty)));
-            at_hand = names(option);
-            key::parts_of_option(option, parameters)
-        }
-        Some((option, None)) => {
-            inputs.push((place(option), quote!(#given_key: impl ::core::hash::Hash)));
-            quote!(let #key = &#given_key;)
-        }
-    };
-    let tenant = options.tenant.as_ref().map(|tenant| {
-        let mut needed = names(tenant)
-            .into_iter()
-            .filter(|name| parameters::find(parameters, name).is_some())
-            .peekable();
-        if needed.peek().is_some() && needed.all(|name| at_hand.contains(&name)) {
-            return quote!(#tenant);
-        }
-        inputs.push((
-            place(tenant),
-            quote!(#given_tenant: impl ::core::fmt::Display),
-        ));
-        quote!(#given_tenant)
-    });
-    inputs.sort_by_key(|&(place, _)| place);
-    (
-        inputs.into_iter().map(|(_, input)| input).collect(),
-        key::with_tenant(parts, tenant),
-    )
-}
-
-fn mixed(name: &str) -> Ident {
-    Ident::new(name, Span::mixed_site())
-}
-
-/// A pattern and a type for `key`, if it is made of whole parameters.
-fn declared(key: &Expr, parameters: &[Parameter]) -> Option<(TokenStream, TokenStream)> {
-    if let Expr::Tuple(tuple) = bare(key) {
-        let elements: Option<Vec<_>> = tuple
-            .elems
-            .iter()
-            .map(|it| declared(it, parameters))
-            .collect();
-        let (patterns, types): (Vec<_>, Vec<_>) = elements?.into_iter().unzip();
-        return Some((quote!((#(#patterns,)*)), quote!((#(#types,)*))));
-    }
-    let name = name(key)?;
-    let ty = parameters::find(parameters, name)?.ty.as_ref()?;
-    Some((quote!(#name), quote!(#ty)))
 }

@@ -1,37 +1,56 @@
 //! Statements that borrow a call's key, and leave it in the local `key`.
 
-use proc_macro2::TokenStream;
+use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
-use syn::{Expr, Index, Type};
+use syn::{Expr, Index, Type, spanned::Spanned};
 
-use super::{at, local};
+use super::{at, blame, local};
 use crate::{
     model::Model,
-    parameters::{self, Parameter},
+    parameters,
     tokens::{bare, bare_type, name},
 };
 
 /// Picks how to keep what `reference` points to.
-pub(super) fn keeping(reference: &impl ToTokens, culprit: &impl ToTokens) -> TokenStream {
-    quote_spanned!(at(culprit)=> (&&&&&__vc::Argument::of(#reference)).keeping())
+pub(super) fn keeping(reference: &Ident, culprit: &impl ToTokens, stored: bool) -> TokenStream {
+    let (here, stored) = (
+        at(culprit),
+        stored.then(|| quote_spanned!(at(culprit)=> .stored())),
+    );
+    let reference = blame(here, reference);
+    quote_spanned!(here=> (&&&&&__vc::Argument::of(#reference)).keeping() #stored)
+}
+
+/// `expr`, and statements that keep alive the temporary which it borrows, as `f().as_str()` does.
+/// Other temporaries are left to end at once, since one may be a lock's guard.
+pub(super) fn with_owner(expr: &Expr) -> (TokenStream, Expr) {
+    let is_view = |method: String| method.starts_with("as_") || method.starts_with("trim");
+    let mut call = match bare(expr) {
+        Expr::MethodCall(call) if is_view(call.method.to_string()) => call.clone(),
+        _ => return (TokenStream::new(), expr.clone()),
+    };
+    let (mut statements, receiver) = with_owner(&call.receiver);
+    if matches!(
+        bare(&receiver),
+        Expr::Call(_) | Expr::MethodCall(_) | Expr::Macro(_)
+    ) {
+        let owner = blame(at(expr), &local("owner"));
+        statements.extend(quote!(let #owner = #receiver;));
+        *call.receiver = Expr::Verbatim(quote!(#owner));
+    }
+    (statements, Expr::MethodCall(call))
 }
 
 pub(super) fn of_call(model: &Model) -> TokenStream {
-    let parts = match &model.options.key {
-        Some(key) => parts_of_option(key, &model.parameters),
-        None => parts_of(&model.parameters),
-    };
-    with_tenant(
-        parts,
-        model.options.tenant.as_ref().map(ToTokens::to_token_stream),
-    )
+    let tenant = model.options.tenant.as_ref();
+    with_tenant(&parts(model), tenant.map(ToTokens::to_token_stream))
 }
 
 /// Puts the tenant before the parts that the statements `parts` add.
-pub(super) fn with_tenant(parts: TokenStream, tenant: Option<TokenStream>) -> TokenStream {
+pub(super) fn with_tenant(parts: &TokenStream, tenant: Option<TokenStream>) -> TokenStream {
     let (key, text) = (local("key"), local("tenant"));
     let tenant = tenant.map(|tenant| {
-        let part = part(&quote!(), &text, None);
+        let part = part(&quote!(), &text, None, false);
         quote_spanned! {at(&tenant)=>
             let #text = __vc::Tenant::of(&(#tenant));
             let #text = #text.text();
@@ -41,59 +60,95 @@ pub(super) fn with_tenant(parts: TokenStream, tenant: Option<TokenStream>) -> To
     quote!(let #key = (); #parts #tenant)
 }
 
-pub(super) fn parts_of(parameters: &[Parameter]) -> TokenStream {
-    let parts = parameters.iter().rev().flat_map(|parameter| {
+/// Statements that add all of the key but the tenant.
+pub(super) fn parts(model: &Model) -> TokenStream {
+    if let Some(key) = &model.options.key {
+        return elements(key)
+            .into_iter()
+            .rev()
+            .map(|it| part_of_option(it, model))
+            .collect();
+    }
+    let stored = model.options.has("persist");
+    let parts = model.parameters.iter().rev().flat_map(|parameter| {
         let bindings = parameter.key_bindings().rev();
-        bindings.map(|binding| part(&parameter.conditions, &binding.name, binding.ty.as_ref()))
+        bindings.map(move |it| part(&parameter.conditions, &it.name, it.ty.as_ref(), stored))
     });
     parts.collect()
 }
 
-pub(super) fn parts_of_option(key: &Expr, parameters: &[Parameter]) -> TokenStream {
+/// The `key` option, with its tuples flattened.
+pub(super) fn elements(key: &Expr) -> Vec<&Expr> {
     match bare(key) {
-        Expr::Tuple(tuple) => tuple
-            .elems
-            .iter()
-            .rev()
-            .map(|it| parts_of_option(it, parameters))
-            .collect(),
-        key => {
-            let binding = name(key).and_then(|name| parameters::find(parameters, name));
-            part(
-                &quote!(),
-                key,
-                binding.and_then(|binding| binding.ty.as_ref()),
-            )
-        }
+        Expr::Tuple(tuple) => tuple.elems.iter().flat_map(elements).collect(),
+        key => vec![key],
     }
+}
+
+/// The type of an element of `key` that is a whole parameter.
+pub(super) fn declared<'a>(element: &Expr, model: &'a Model) -> Option<&'a Type> {
+    parameters::find(&model.parameters, name(element)?)?
+        .ty
+        .as_ref()
+}
+
+pub(super) fn part_of_option(element: &Expr, model: &Model) -> TokenStream {
+    let (owner, value) = with_owner(element);
+    let part = part(
+        &quote!(),
+        &value,
+        declared(element, model),
+        model.options.has("persist"),
+    );
+    quote!(#owner #part)
 }
 
 /// Puts `value` at the front of the key. A tuple goes in piece by piece, so that it may hold
 /// references and floats.
-fn part(conditions: &TokenStream, value: &dyn ToTokens, ty: Option<&Type>) -> TokenStream {
-    if let Some(Type::Tuple(tuple)) = ty.map(bare_type) {
+fn part(
+    conditions: &TokenStream,
+    value: &dyn ToTokens,
+    ty: Option<&Type>,
+    stored: bool,
+) -> TokenStream {
+    let pointee = ty.map(|ty| match bare_type(ty) {
+        Type::Reference(reference) => bare_type(&reference.elem),
+        ty => ty,
+    });
+    if let Some(Type::Tuple(tuple)) = pointee {
         let pieces = tuple.elems.iter().enumerate().rev().map(|(index, ty)| {
-            let index = Index::from(index);
-            part(conditions, &quote!(#value.#index), Some(ty))
+            let index = Index {
+                span: value.span(),
+                ..index.into()
+            };
+            part(
+                conditions,
+                &quote_spanned!(at(&value)=> #value.#index),
+                Some(ty),
+                stored,
+            )
         });
         return pieces.collect();
     }
     let (key, argument) = (local("key"), local("argument"));
-    let keeping = keeping(&argument, &value);
+    let keeping = keeping(&argument, &value, stored);
     quote_spanned! {at(&value)=>
         #conditions let #argument = &(#value);
-        #conditions let #key = (__vc::view(#keeping, #argument), #key);
+        #conditions let #key = (#keeping.view(#argument), #key);
     }
 }
 
 /// A path of `depends_on` that moves no parameter.
-pub(super) fn borrowed_path(path: &Expr) -> TokenStream {
+pub(super) fn borrowed_path(path: &Expr, model: &Model) -> TokenStream {
     match bare(path) {
         Expr::Tuple(tuple) => {
             let segments = tuple.elems.iter();
             quote!((#(&(#segments),)*))
         }
-        Expr::Path(_) | Expr::Field(_) => quote!(::core::clone::Clone::clone(&#path)),
+        Expr::Path(_) if parameters::first_used(&model.parameters, path).is_none() => quote!(#path),
+        Expr::Path(_) | Expr::Field(_) => {
+            quote_spanned!(at(path)=> ::core::clone::Clone::clone(&#path))
+        }
         _ => quote!(#path),
     }
 }

@@ -4,16 +4,21 @@
 //! locals have mixed-site hygiene, so no parameter can clash with one.
 
 mod helpers;
+mod invalidate;
 mod key;
 mod restore;
 mod version;
 
-use proc_macro_crate::{FoundCrate, crate_name};
 use proc_macro2::{Ident, Span, TokenStream};
-use quote::{format_ident, quote, quote_spanned};
-use syn::{Stmt, Type, spanned::Spanned};
+use quote::{ToTokens, format_ident, quote, quote_spanned};
+use syn::{AttrStyle, Expr, ItemFn, Lifetime, Pat, Type, spanned::Spanned, visit_mut::VisitMut};
 
-use crate::model::Model;
+use crate::{
+    boxed_future::Wrapper,
+    model::Model,
+    parameters::Parameter,
+    tokens::{bare, bare_type},
+};
 
 /// A local of the expansion.
 fn local(name: impl std::fmt::Display) -> Ident {
@@ -25,26 +30,45 @@ fn at(tokens: &impl Spanned) -> Span {
     Span::mixed_site().located_at(tokens.span())
 }
 
-/// The path of the `versioned-cache` crate.
-fn krate(model: &Model) -> TokenStream {
-    match (&model.options.krate, crate_name("versioned-cache")) {
-        (Some(path), _) => quote!(#path),
-        (None, Ok(FoundCrate::Name(name))) => {
-            let name = format_ident!("{name}");
-            quote!(::#name)
-        }
-        (None, _) => quote!(::versioned_cache),
-    }
+/// A local, but at `place` as far as errors are concerned.
+fn blame(place: Span, local: &Ident) -> Ident {
+    let mut local = local.clone();
+    local.set_span(place);
+    local
 }
 
 /// What each block of the expansion begins with.
 fn imports(model: &Model) -> TokenStream {
-    let krate = krate(model);
+    let krate = &model.krate;
     quote!(use #krate::__private::{self as __vc, probes::*};)
 }
 
+/// Declares the parameters that `tokens` use, for code that never runs and lies outside the function.
+fn absent_parameters(model: &Model, tokens: &impl ToTokens) -> TokenStream {
+    struct ElideLifetimes;
+    impl VisitMut for ElideLifetimes {
+        fn visit_lifetime_mut(&mut self, lifetime: &mut Lifetime) {
+            if lifetime.ident != "static" {
+                lifetime.ident = Ident::new("_", lifetime.ident.span());
+            }
+        }
+    }
+    let used = model.parameters.iter().filter(|it| it.is_used_by(tokens));
+    let declare = |Parameter {
+                       conditions,
+                       pattern,
+                       ty,
+                       ..
+                   }: &Parameter| {
+        let mut ty = ty.clone();
+        ElideLifetimes.visit_type_mut(&mut ty);
+        quote!(#conditions let #pattern: #ty = __vc::absent();)
+    };
+    used.map(declare).collect()
+}
+
 fn allow_lints() -> TokenStream {
-    quote!(#[allow(unused, unused_qualifications, clippy::all, clippy::pedantic, clippy::nursery)])
+    quote!(#[allow(unused, unused_qualifications, non_camel_case_types, clippy::all, clippy::pedantic, clippy::nursery)])
 }
 
 pub(crate) fn function(model: &Model) -> TokenStream {
@@ -54,11 +78,11 @@ pub(crate) fn function(model: &Model) -> TokenStream {
     let bypass = model.options.bypass_if.as_ref();
     let intent = bypass.map_or(
         quote!(__vc::Intent::Call),
-        |bypass| quote!(if #bypass { __vc::Intent::Bypass } else { __vc::Intent::Call }),
+        |bypass| quote!(if (#bypass) { __vc::Intent::Bypass } else { __vc::Intent::Call }),
     );
-    let (look, terms) = (look(model, &intent), terms(model));
+    let (look, terms) = (look(model, &intent, None), terms(model));
     let run = if model.is_async {
-        let statements = &body.stmts;
+        let statements = body.stream();
         // The first `return` gives the block its type, which `?` and coercions need.
         quote! {
             #miss.run_async(async move {
@@ -66,7 +90,7 @@ pub(crate) fn function(model: &Model) -> TokenStream {
                 if let ::core::option::Option::Some(#result) = ::core::option::Option::None::<#output> {
                     return #result;
                 }
-                #(#statements)*
+                #statements
             }).await
         }
     } else {
@@ -86,38 +110,50 @@ pub(crate) fn function(model: &Model) -> TokenStream {
         };
         #run
     };
-    if let Some(patterns) = &model.boxed {
-        cached = quote!(::std::boxed::Box::pin(async move { #(#patterns)* #cached }));
+    if let Some(Wrapper { pin, patterns }) = &model.wrapper {
+        cached = quote!(async move { #(#patterns)* #cached });
+        cached = pin.iter().fold(cached, |future, pin| quote!(#pin(#future)));
     }
 
-    let mut function = model.function.clone();
-    function.block.stmts = vec![Stmt::Expr(syn::Expr::Verbatim(cached), None)];
+    let ItemFn {
+        attrs,
+        vis,
+        sig,
+        block,
+        ..
+    } = &model.function;
+    let (inner, outer): (Vec<_>, Vec<_>) = attrs
+        .iter()
+        .partition(|it| matches!(it.style, AttrStyle::Inner(_)));
+    let block = quote_spanned!(block.brace_token.span.join()=> { #(#inner)* #cached });
     let helpers = model.options.has("helpers").then(|| helpers::expand(model));
-    quote!(#function #helpers)
+    quote!(#(#outer)* #vis #sig #block #helpers)
 }
 
-/// Statements that leave the answer or the miss in the local `found`.
-fn look(model: &Model, intent: &TokenStream) -> TokenStream {
+/// Statements that leave the answer or the miss in the local `found`. The statement `infer` may
+/// settle the type of the local `shape`.
+fn look(model: &Model, intent: &TokenStream, infer: Option<TokenStream>) -> TokenStream {
     let Model {
         options, output, ..
     } = model;
-    let [shape, key, function, found] = ["shape", "key", "function", "found"].map(local);
-    let (site, settings) = match options.has("helpers") {
-        true => helpers::site_and_settings(model),
+    let [site, shape, key, function, found] =
+        ["site", "shape", "key", "function", "found"].map(local);
+    let [get_site, marker, settings] = match options.has("helpers") {
+        true => helpers::shared_with_function(model),
         false => {
-            let settings = settings(model);
-            (site(model), quote!(|| #settings))
+            let settings =
+                settings(model).map_or(quote!(__vc::Settings::defaults), |it| quote!(|| #it));
+            [self::site(model), quote!(|| ()), settings]
         }
     };
     let (none, err) = (options.has("cache_none"), options.has("cache_err"));
-    let returns = quote_spanned!(at(output)=> __vc::Returns::<#output, #none, #err>::IT);
-    let pick_shape = match output {
-        Type::Infer(_) => quote!(AnyReturn::shape(&#shape)),
-        _ => quote_spanned!(at(output)=> (&&#shape).shape()),
-    };
-    let pick_shape = match model.is_opaque {
-        true => quote!(__vc::infer(&#shape, #pick_shape)),
-        false => pick_shape,
+    let here = at(&model.declared_output);
+    let returns = blame(here, &shape);
+    let pick_shape = match bare_type(output) {
+        Type::Infer(_) => quote!(#shape.opaque()),
+        // The body settles the type, so it can't be checked yet.
+        _ if model.is_opaque => quote!((&&#shape).shape()),
+        _ => quote_spanned!(here=> __vc::cacheable((&&#returns).shape())),
     };
     let make_key = key::of_call(model);
     let find = match &model.version {
@@ -125,10 +161,12 @@ fn look(model: &Model, intent: &TokenStream) -> TokenStream {
         None => quote!(let #found = #function.find();),
     };
     quote! {
-        let #shape = #returns;
+        let #shape = __vc::Returns::<#output, #none, #err>::IT;
+        #infer
         let #shape = #pick_shape;
         #make_key
-        let #function = __vc::Function::new(#site, #settings, #shape, #key, #intent);
+        let #site = #get_site;
+        let #function = __vc::Function::new(#site, __vc::Marker::of(#marker), #settings, #shape, #key, #intent);
         #find
     }
 }
@@ -136,26 +174,20 @@ fn look(model: &Model, intent: &TokenStream) -> TokenStream {
 /// A block that holds the function's static, and gives a reference to it.
 fn site(model: &Model) -> TokenStream {
     let Model { options, code, .. } = model;
-    let some = |value: Option<TokenStream>| match value {
-        Some(value) => quote!(::core::option::Option::Some(#value)),
-        None => quote!(::core::option::Option::None),
-    };
     let name = some(options.name.as_ref().map(|name| quote!(#name)));
-    let revision = options
-        .revision
-        .as_ref()
-        .map_or(quote!(0), |revision| quote!((#revision) as u64));
+    let revision = options.revision.as_ref().map_or(
+        quote!(0),
+        |revision| quote!((#revision) as ::core::primitive::u64),
+    );
     let persist = options.has("persist");
     let restorer = restore::expand(model);
     let restore = some(restorer.as_ref().map(|_| quote!(__vc_restore)));
     quote! {{
-        fn __vc_path() -> &'static str {
-            ::core::any::type_name_of_val(&__vc_path)
-        }
+        enum __vc_path {}
         #restorer
         static __VC_SITE: __vc::Site = __vc::Site::new(__vc::Source {
             name: #name,
-            path: __vc_path,
+            path: ::core::any::type_name::<__vc_path>,
             place: ::core::concat!(::core::file!(), ":", ::core::line!(), ":", ::core::column!()),
             code: #code,
             revision: #revision,
@@ -169,42 +201,41 @@ fn site(model: &Model) -> TokenStream {
     }}
 }
 
-fn settings(model: &Model) -> TokenStream {
+/// The options that hold for all calls, if any is given.
+fn settings(model: &Model) -> Option<TokenStream> {
     let options = &model.options;
-    let field = |name: &str, value: &Option<syn::Expr>, convert: TokenStream| {
-        let name = format_ident!("{name}");
-        value
-            .as_ref()
-            .map(|value| quote_spanned!(at(value)=> #name: #convert(#value),))
-    };
-    let fields = [
-        field("capacity", &options.capacity, quote!()),
-        field("max_memory", &options.max_memory, quote!()),
-        field("grace", &options.grace, quote!(__vc::IntoTtl::into_ttl)),
-        field(
-            "stale_if_error",
-            &options.stale_if_error,
-            quote!(__vc::IntoTtl::into_ttl),
-        ),
-        field(
-            "max_wait",
-            &options.max_wait,
-            quote!(__vc::IntoTtl::into_ttl),
-        ),
-    ];
-    let lru = options.has("policy");
-    quote!(__vc::Settings { #(#fields)* lru: #lru, ..__vc::Settings::DEFAULT })
+    let fields = options.constants().filter_map(|(option, value)| {
+        let field = format_ident!("{option}");
+        match (option, bare(value)) {
+            ("name" | "revision", _) => None,
+            // Arithmetic on literals must be done in `usize`, but a constant may be of any width.
+            ("capacity" | "max_memory", Expr::Path(_)) => {
+                Some(quote_spanned!(at(value)=> #field: __vc::Count::count(#value),))
+            }
+            ("capacity" | "max_memory", _) => Some(quote!(#field: #value,)),
+            _ => Some(quote_spanned!(at(value)=> #field: __vc::IntoTtl::into_ttl(#value),)),
+        }
+    });
+    let lru = options.has("policy").then(|| quote!(lru: true,));
+    let fields: TokenStream = fields.chain(lru).collect();
+    (!fields.is_empty()).then(|| quote!(__vc::Settings { #fields ..__vc::Settings::DEFAULT }))
+}
+
+/// The option `weigh` or `cache_if`, such that an `f(&str)` takes a `&String`.
+fn callback(f: &Expr) -> TokenStream {
+    let value = local("value");
+    match bare(f) {
+        Expr::Closure(closure) if !matches!(closure.inputs.first(), Some(Pat::Type(_))) => {
+            quote!(#closure)
+        }
+        _ => quote_spanned!(at(f)=> |#value| (#f)(#value)),
+    }
 }
 
 /// Statements that give the miss the options which a hit has no use for.
 fn terms(model: &Model) -> TokenStream {
     let options = &model.options;
-    let (miss, tenant, value) = (local("miss"), local("tenant"), local("value"));
-    // The closure lets `f(&str)` take a `&String`.
-    let callback = |f: &syn::Expr| match f {
-        syn::Expr::Closure(_) => quote!(#f),
-        _ => quote_spanned!(at(f)=> |#value| #f(#value)),
-    };
+    let (miss, tenant) = (local("miss"), local("tenant"));
     let mut terms = TokenStream::new();
     terms.extend(
         options
@@ -213,7 +244,7 @@ fn terms(model: &Model) -> TokenStream {
             .map(|ttl| quote_spanned!(at(ttl)=> #miss.ttl(#ttl);)),
     );
     terms.extend(options.depends_on.iter().map(|path| {
-        let borrowed = key::borrowed_path(path);
+        let borrowed = key::borrowed_path(path, model);
         quote_spanned!(at(path)=> #miss.depends_on(#borrowed);)
     }));
     terms.extend(
@@ -236,9 +267,18 @@ fn terms(model: &Model) -> TokenStream {
             .iter()
             .map(|_| quote!(#miss.tenant(#tenant);)),
     );
-    terms.extend(options.given("persist").map(|persist| match options.tenant {
-        Some(_) => quote_spanned!(at(persist)=> #miss.persist(::core::option::Option::Some(#tenant));),
-        None => quote_spanned!(at(persist)=> #miss.persist(::core::option::Option::None);),
-    }));
+    if options.has("persist") {
+        let tenant = some(options.tenant.as_ref().map(|_| quote!(#tenant)));
+        let here = at(&model.declared_output);
+        let miss = blame(here, &miss);
+        terms.extend(quote_spanned!(here=> #miss.persist(#tenant);));
+    }
     terms
+}
+
+fn some(value: Option<TokenStream>) -> TokenStream {
+    match value {
+        Some(value) => quote!(::core::option::Option::Some(#value)),
+        None => quote!(::core::option::Option::None),
+    }
 }

@@ -2,15 +2,20 @@
 
 use proc_macro2::TokenStream;
 use quote::{ToTokens, quote, quote_spanned};
-use syn::{Expr, visit_mut::VisitMut};
+use syn::{Expr, Type, visit_mut::VisitMut};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{at, key::keeping, local};
+use super::{
+    at, blame,
+    key::{keeping, with_owner},
+    local,
+};
 use crate::{
+    generics,
     model::Model,
     parameters::Role,
-    tokens::referent,
-    version::{Argument, Callee, Version},
+    tokens::{bare, name, referent},
+    version::{Argument, Callee, Version, as_constant, is_place},
 };
 
 /// `(first, (second, ()))`
@@ -32,52 +37,92 @@ pub(super) fn locals(version: &Version, name: &str, role: Role) -> TokenStream {
 }
 
 /// Statements that evaluate the slot's arguments, and pick how to keep each.
-pub(super) fn arguments(version: &Version) -> TokenStream {
-    let statements = version.with_role(Role::Key).map(|(number, expr)| {
+pub(super) fn arguments(model: &Model, version: &Version) -> TokenStream {
+    let (mut evaluate, mut pick) = (TokenStream::new(), TokenStream::new());
+    for (number, expr) in version.with_role(Role::Key) {
         let (argument, way) = (numbered("argument", number), numbered("keeping", number));
-        let keeping = keeping(&argument, expr);
-        quote_spanned!(at(expr)=> let #argument = &(#expr); let #way = #keeping;)
+        let keeping = keeping(&argument, expr, model.options.has("persist"));
+        let (owner, value) = with_owner(expr);
+        evaluate.extend(quote_spanned!(at(expr)=> #owner let #argument = &(#value);));
+        pick.extend(quote!(let #way = #keeping;));
+    }
+    // Only the callee can tell the type of a `None` or an `x.into()`, which the pick needs.
+    let is_inferred = version
+        .with_role(Role::Key)
+        .any(|(_, it)| !is_place(it) || name(it).is_some_and(|it| it == "None"));
+    let infer = is_inferred.then(|| {
+        let call = call(version, false, |number, Argument { expr, role, .. }| {
+            let argument = numbered("argument", number);
+            match role {
+                Role::Key => coercible(expr, &quote!(__vc::like(#argument))),
+                _ => coercible(expr, &quote!(__vc::like(&(#expr)))),
+            }
+        });
+        quote!(if false { let _ = #call; })
     });
-    statements.collect()
+    quote!(#evaluate #infer #pick)
+}
+
+/// A generic call that stands for the argument `expr`. Its type is settled before the compiler sees
+/// what the callee takes, so that it is coerced as `expr` would be.
+fn coercible(expr: &Expr, call: &TokenStream) -> TokenStream {
+    quote_spanned!(at(expr)=> (#call,).0)
+}
+
+/// An argument for the call at hand, such that the parameters are left for the body.
+fn passed(version: &Version, number: usize, argument: &Argument) -> TokenStream {
+    let Argument {
+        expr,
+        role,
+        moves,
+        declared,
+    } = argument;
+    let is_receiver = number == 0 && matches!(version.callee, Callee::Method(..));
+    let is_mutable = matches!(declared, Some(Type::Reference(it)) if it.mutability.is_some());
+    let (evaluated, way) = (numbered("argument", number), numbered("keeping", number));
+    match role {
+        Role::Key if is_receiver => quote!(#evaluated),
+        Role::Key => coercible(expr, &quote!(#way.pass(#evaluated))),
+        _ if !is_receiver && is_mutable && name(expr).is_some() => {
+            quote_spanned!(at(expr)=> &mut *#expr)
+        }
+        _ if is_receiver || !moves => quote!(#expr),
+        Role::Handle if declared.is_some() => {
+            let kept = keep_handle(argument);
+            quote!(#kept.pass())
+        }
+        _ => quote_spanned!(at(expr)=> ::core::clone::Clone::clone(&#expr)),
+    }
+}
+
+/// A clone of a handle. A `&'static` one is kept as it is, so what it points to needn't be `Clone`.
+fn keep_handle(argument: &Argument) -> TokenStream {
+    let handle = referent(&argument.expr);
+    match argument.static_pointee() {
+        Some(_) => quote_spanned!(at(handle)=> __vc::Handle::of(&#handle).keeper().keep(&#handle)),
+        None => quote_spanned!(at(handle)=> (&&__vc::Handle::of(&#handle)).keeper().keep(&#handle)),
+    }
 }
 
 /// Statements that leave the answer or the miss in the local `found`.
 pub(super) fn find(model: &Model, version: &Version) -> TokenStream {
     let [shape, function, found, read, slot] =
         ["shape", "function", "found", "read", "version"].map(local);
-    let (arguments, callee) = (arguments(version), bind_callee(version));
-    let call = call(version, true, |number, argument| match argument {
-        Argument {
-            role: Role::Key, ..
-        } => {
-            let argument = numbered("argument", number);
-            match version.callee {
-                Callee::Method(..) if number == 0 => quote!(#argument),
-                _ => quote!(#argument.clone()),
-            }
-        }
-        Argument { expr, .. } if matches!(version.callee, Callee::Method(..)) && number == 0 => {
-            quote!(#expr)
-        }
-        Argument {
-            expr, moves: true, ..
-        } => quote_spanned!(at(expr)=> (&#expr).clone()),
-        Argument { expr, .. } => quote!(#expr),
-    });
+    let (arguments, callee) = (arguments(model, version), bind_callee(version));
+    let call = call(version, true, |number, it| passed(version, number, it));
+    let awaited = &version.awaited;
+    let call = quote!(#call #awaited);
     let checked = match version.fallible {
-        true => quote_spanned!(at(&version.expr)=> __vc::Fallible::check(#call)),
+        true => quote_spanned!(at(&version.expr)=> __vc::or_return(#shape, __vc::attempt(#call))),
         false => quote!(::core::result::Result::Ok(#call)),
     };
     let views = list(version.with_role(Role::Key).map(|(number, _)| {
         let (argument, way) = (numbered("argument", number), numbered("keeping", number));
-        quote!(__vc::view(#way, #argument))
+        quote!(#way.view(#argument))
     }));
     let (describe, reader) = (
         describe(model, version, &quote!(#function.tag())),
         reader(version),
-    );
-    let persistable = model.options.has("persist").then(
-        || quote_spanned!(at(&version.expr)=> __vc::persistable(#slot.arguments(), #slot.value());),
     );
     let blocks = version.awaited.is_none();
     let (make_read, find) = match model.is_async {
@@ -90,37 +135,27 @@ pub(super) fn find(model: &Model, version: &Version) -> TokenStream {
             quote!(find_versioned(#slot, #views, #read, &|| #reader)),
         ),
     };
-    let receiver = receiver_type(version);
     quote! {
         #arguments
         #callee
-        #receiver
         let #read = #make_read;
         #describe
-        #persistable
         let #found = #function.#find;
     }
 }
 
-/// Names the function once, so that the call settles its type arguments.
-pub(super) fn bind_callee(version: &Version) -> Option<TokenStream> {
-    let (Callee::Function(function), callee) = (&version.callee, local("callee")) else {
-        return None;
+/// Names the function once, so that the call settles its type arguments. A method has no type of
+/// its own, so that of its receiver stands in, unless it is among the slot's arguments.
+pub(super) fn bind_callee(version: &Version) -> TokenStream {
+    let callee = match (&version.callee, version.arguments.first()) {
+        (Callee::Function(function), _) => quote!(#function),
+        (Callee::Method(..), Some(Argument { expr, role, .. })) if *role != Role::Key => {
+            quote!(__vc::Handle::of(&#expr))
+        }
+        _ => quote!(()),
     };
-    Some(quote!(let #callee = &#function;))
-}
-
-/// A method has no type of its own, so that of its receiver stands in.
-pub(super) fn receiver_type(version: &Version) -> Option<TokenStream> {
-    let (Callee::Method(..), callee) = (&version.callee, local("callee")) else {
-        return None;
-    };
-    Some(match version.arguments.first()? {
-        Argument {
-            role: Role::Key, ..
-        } => quote!(let #callee = &();),
-        Argument { expr, .. } => quote!(let #callee = &__vc::Handle::of(&#expr);),
-    })
+    let name = local("callee");
+    quote!(let #name = &#callee;)
 }
 
 /// Statements that leave the version function's description in the local `version`. `own_tag` is
@@ -143,16 +178,31 @@ pub(super) fn describe(model: &Model, version: &Version, own_tag: &TokenStream) 
             let name = method.to_string();
             quote!((#tag, ::core::option::Option::Some(#name)))
         }
+        // The same words may mean something else in another function.
+        Callee::MethodOfGlobal(_) | Callee::Expression(_) => {
+            let site = local("site");
+            let tag = match generics::are_used(&version.expr, model) {
+                true => own_tag.clone(),
+                false => quote!(#site.tag()),
+            };
+            quote!((#tag, ::core::option::Option::Some("its own expression")))
+        }
     };
     let ways = locals(version, "keeping", Role::Key);
+    let blamed = blame(at(&version.expr), &read);
+    let stored = model
+        .options
+        .has("persist")
+        .then(|| quote_spanned!(at(&version.expr)=> .stored()));
     let sharded = version.is_sharded(model.options.tenant.as_ref());
     quote_spanned! {at(&version.expr)=>
-        let #slot = __vc::Version::of(#callee, #tag, #ways, &#read, #sharded);
+        let #read = #blamed.comparable() #stored;
+        let #slot = #read.version(#callee, #tag, #ways, #sharded);
         let #slot = #slot.encoded((&&#slot.arguments()).encoder(), (&&#slot.value()).encoder());
     }
 }
 
-/// The call of the version function, as far as its `.await`.
+/// The call of the version function, without its `.await` or `?`.
 fn call(
     version: &Version,
     through_local: bool,
@@ -169,30 +219,47 @@ fn call(
             callee.set_span(at(function));
             quote!(#callee)
         }
-        Callee::Function(function) => quote!(#function),
+        Callee::Function(function) => quote_spanned!(at(function)=> (&#function)),
         Callee::Method(method, types) => {
             let receiver = arguments.next();
             quote!((#receiver).#method #types)
         }
+        Callee::MethodOfGlobal(method) => method.clone(),
+        Callee::Expression(expr) => return quote!((#expr)),
     };
-    let awaited = &version.awaited;
-    quote_spanned!(at(&version.expr)=> #callee(#(#arguments),*) #awaited)
+    quote_spanned!(at(&version.expr)=> #callee(#(#arguments),*))
+}
+
+/// A kept argument, as the version function takes it. That may ask for a `&'static`.
+fn lent(number: usize, argument: &Argument) -> TokenStream {
+    let expr = &argument.expr;
+    let (kept, way) = (numbered("kept", number), numbered("keeping", number));
+    let is_flat = |ty: &Type| !ty.to_token_stream().to_string().contains('&');
+    let way = blame(at(expr), &way);
+    if as_constant(bare(expr)).is_some() {
+        quote!(#expr)
+    } else if name(expr).is_some() && argument.static_pointee().is_some_and(is_flat) {
+        quote_spanned!(at(expr)=> #way.lend(__vc::interned(#way, &#kept), __vc::no_scratch()))
+    } else {
+        quote_spanned!(at(expr)=> #way.lend(&#kept, &mut ::core::default::Default::default()))
+    }
 }
 
 /// The version as an `Option`, read with kept arguments and handles.
 pub(super) fn call_again(version: &Version, through_local: bool) -> TokenStream {
     let call = call(version, through_local, |number, argument| {
         if argument.role == Role::Key {
-            let (kept, way) = (numbered("kept", number), numbered("keeping", number));
-            return quote!(#way.lend(&#kept, &mut ::core::default::Default::default()));
+            return lent(number, argument);
         }
-        let handle = numbered("handle", number);
+        let handle = blame(at(&argument.expr), &numbered("handle", number));
         let mut expr = argument.expr.clone();
-        ReplaceName(quote!(#handle.lend())).visit_expr_mut(&mut expr);
+        ReplaceName(quote_spanned!(at(&expr)=> #handle.lend())).visit_expr_mut(&mut expr);
         quote!(#expr)
     });
+    let awaited = &version.awaited;
+    let call = quote!(#call #awaited);
     match version.fallible {
-        true => quote!(__vc::Attempt::succeeded(#call)),
+        true => quote_spanned!(at(&version.expr)=> __vc::attempt(#call).succeeded()),
         false => quote!(::core::option::Option::Some(#call)),
     }
 }
@@ -202,10 +269,11 @@ pub(super) fn reader(version: &Version) -> TokenStream {
     if version.with_role(Role::Skip).next().is_some() {
         return quote!(::core::option::Option::None);
     }
-    let clones = list(version.with_role(Role::Handle).map(|(_, expr)| {
-        let handle = referent(expr);
-        quote_spanned!(at(handle)=> (&&__vc::Handle::of(&#handle)).keep_handle(&#handle))
-    }));
+    let handles = version
+        .arguments
+        .iter()
+        .filter(|it| it.role == Role::Handle);
+    let clones = list(handles.map(keep_handle));
     let (handles, kept) = (
         locals(version, "handle", Role::Handle),
         locals(version, "kept", Role::Key),
