@@ -115,6 +115,7 @@ forms! { pool, shared, context, text, owned, id:
     a_borrowed_parameter: [of_text(&owned)]
     a_parameter_borrowed_twice: [of(&text)]
     a_computed_argument: [of((id + 1, text.len()))]
+    a_tuple_with_text: [of(("user", id))]
     a_temporary: [of_text(&format!("{text}{id}"))]
     a_view_of_a_temporary: [of_text(format!("{text}{id}").as_str().trim())]
     a_conversion: [of_string(text.into())]

@@ -3,9 +3,15 @@
 
 use proc_macro2::TokenStream;
 use quote::quote;
+use syn::{Expr, ExprLit, Lit};
 
 use super::{absent_parameters, local, version};
-use crate::{generics, model::Model, parameters::Role, tokens::needs_its_function};
+use crate::{
+    generics,
+    model::Model,
+    parameters::Role,
+    tokens::{bare, needs_its_function},
+};
 
 pub(super) fn expand(model: &Model) -> Option<TokenStream> {
     let slot = model.version.as_ref()?;
@@ -19,7 +25,10 @@ pub(super) fn expand(model: &Model) -> Option<TokenStream> {
     let parameters = absent_parameters(model, &slot.expr);
     if generics::are_used(&slot.expr, model)
         || generics::are_used(&parameters, model)
-        || slot.arguments.iter().any(|it| needs_its_function(&it.expr))
+        || slot
+            .arguments
+            .iter()
+            .any(|it| needs_its_function(&it.expr) || holds_text(&it.expr))
     {
         return None;
     }
@@ -52,4 +61,18 @@ pub(super) fn expand(model: &Model) -> Option<TokenStream> {
             ::core::option::Option::Some(#described.slot(#site, #args, #reader))
         }
     })
+}
+
+/// Whether `expr` is a tuple with a `&'static str`, which can't be read back from a store.
+fn holds_text(expr: &Expr) -> bool {
+    let is_text = |it: &Expr| {
+        matches!(
+            bare(it),
+            Expr::Lit(ExprLit {
+                lit: Lit::Str(_),
+                ..
+            })
+        )
+    };
+    matches!(bare(expr), Expr::Tuple(tuple) if tuple.elems.iter().any(|it| is_text(it) || holds_text(it)))
 }
