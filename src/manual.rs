@@ -1,0 +1,23 @@
+//! Makes the Rust snippets of the manual doctests. Those of `docs/web.md` need a framework, and so
+//! are tests of `examples/axum_shop`.
+
+macro_rules! pages {
+    ($($(#[$condition:meta])* $name:ident $file:literal,)*) => {$(
+        $(#[$condition])*
+        #[doc = include_str!(concat!("../", $file))]
+        mod $name {}
+    )*};
+}
+
+pages! {
+    readme "README.md",
+    attribute "docs/attribute.md",
+    dependencies "docs/dependencies.md",
+    from_cached "docs/from-cached.md",
+    guarantees "docs/guarantees.md",
+    named_caches "docs/named-caches.md",
+    sessions "docs/sessions.md",
+    // `cargo test --workspace` turns these on.
+    #[cfg(all(feature = "postgres", feature = "redis", feature = "sqlite"))]
+    stores "docs/stores.md",
+}
