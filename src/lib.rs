@@ -8,6 +8,8 @@ pub mod actix;
 mod db;
 #[cfg(feature = "disk")]
 mod disk;
+#[cfg(doctest)]
+mod manual;
 #[cfg(feature = "metrics")]
 pub mod metrics;
 #[cfg(feature = "tower")]
