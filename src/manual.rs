@@ -14,6 +14,7 @@ pages! {
     attribute "docs/attribute.md",
     dependencies "docs/dependencies.md",
     from_cached "docs/from-cached.md",
+    guarantees "docs/guarantees.md",
     named_caches "docs/named-caches.md",
     sessions "docs/sessions.md",
     // `cargo test --workspace` turns these on.

@@ -36,8 +36,10 @@ pub struct Source {
     /// The `persist` option.
     pub persist: bool,
     /// Makes the function's slot from stored arguments.
-    pub restore: Option<fn(&'static Site, &[u8]) -> Option<Slot>>,
+    pub restore: Option<Restore>,
 }
+
+type Restore = fn(&'static Site, &[u8]) -> Option<Slot>;
 
 /// One use of the attribute.
 pub struct Site {

@@ -90,10 +90,8 @@ impl Index {
             let found = unsafe { buckets.get_unchecked(at & mask) }.load(Acquire);
             let head = NonNull::new(untagged(found))?;
             // SAFETY: removed entries are retired too.
-            if found.addr() & TAG == tag(hash)
-                && unsafe { head.as_ref() }.hash == hash
-                && accept(head)
-            {
+            let has_hash = || unsafe { head.as_ref() }.hash == hash;
+            if found.addr() & TAG == tag(hash) && has_hash() && accept(head) {
                 return Some(head);
             }
             at = at.wrapping_add(1);

@@ -156,7 +156,7 @@ impl Set {
                 nearby
                     .iter()
                     .find(|entry| entry.data.key().same(path))
-                    .map(|it| Draft::of_entry(it))
+                    .map(Draft::of_entry)
             };
             let is_latest = |draft: &Draft| draft.is_latest(identity);
             let known = self.in_memory(path).ok().filter(is_latest).or_else(near);
