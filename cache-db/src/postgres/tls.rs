@@ -15,6 +15,9 @@ use rustls::{
 
 use crate::remote::crypto_provider;
 
+/// The value of `sslrootcert` that stands for the system's issuers.
+pub(super) const SYSTEM_ROOTS: &str = "system";
+
 /// What is checked of the server's certificate.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Check {
@@ -39,7 +42,7 @@ impl Tls {
         let check = match self.roots.as_deref() {
             None if self.check == Check::Nothing => Check::Nothing,
             // Anyone can get a certificate from a public issuer, so only the name proves anything.
-            None | Some("system") => {
+            None | Some(SYSTEM_ROOTS) => {
                 roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
                 Check::IssuerAndName
             }

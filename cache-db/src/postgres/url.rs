@@ -9,8 +9,8 @@ use tokio_postgres::{
     config::{Host, SslMode},
 };
 
-use super::tls::{Check, Tls};
-use crate::remote::invalid;
+use super::tls::{Check, SYSTEM_ROOTS, Tls};
+use crate::remote::{invalid, refuse_stray_password};
 
 const DEFAULT_PORT: u16 = 5432;
 
@@ -27,19 +27,30 @@ pub(super) fn parse(text: &str) -> Result<Target, Error> {
         return Err(malformed("it must begin with postgres:// or postgresql://"));
     }
     let (login, rest) = rest.split_at(rest.find('@').map_or(0, |at| at + 1));
-    if rest.contains('@') || login.contains("password=") {
-        // Part of a password would be taken for the host, which errors show.
+    let is_query = |(_, tail): (&str, &str)| tail.contains('=');
+    if rest.contains('@')
+        || login.contains("password=")
+        || login.split_once('?').is_some_and(is_query)
+    {
+        // Part of a password or of the parameters would be taken for the host, which errors show.
         return Err(malformed("write @ as %40, except before the host"));
     }
     let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
+    refuse_stray_password(place).map_err(malformed)?;
 
     // The client library knows neither certificates nor the modes that verify them.
-    let (mut tls, mut mode, mut passed_on) = (Tls::default(), SslMode::Prefer, Vec::new());
+    let (mut tls, mut mode, mut passed_on) = (Tls::default(), None, Vec::new());
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
         let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
         let value = percent_decode_str(value).decode_utf8().map_err(malformed)?;
+        if name != "password" {
+            refuse_stray_password(&value).map_err(malformed)?;
+        }
         match name {
-            "sslmode" => (mode, tls.check) = ssl_mode(&value)?,
+            "sslmode" => {
+                let (given, check) = ssl_mode(&value)?;
+                (mode, tls.check) = (Some(given), check);
+            }
             "sslrootcert" => tls.roots = Some(value.into()),
             "sslcert" => tls.certificate = Some(value.into()),
             "sslkey" => tls.key = Some(value.into()),
@@ -54,7 +65,14 @@ pub(super) fn parse(text: &str) -> Result<Target, Error> {
             Some(detail) if !query.contains("password=") => malformed(detail),
             _ => malformed(cause),
         })?;
-    config.ssl_mode(mode);
+    config.ssl_mode(match (mode, tls.roots.as_deref()) {
+        // As in libpq, asking for the system's issuers rules out a connection without TLS.
+        (None | Some(SslMode::Require), Some(SYSTEM_ROOTS)) => SslMode::Require,
+        (Some(_), Some(SYSTEM_ROOTS)) => {
+            return Err(malformed("sslrootcert=system needs sslmode=verify-full"));
+        }
+        (mode, _) => mode.unwrap_or(SslMode::Prefer),
+    });
     if config.get_application_name().is_none() {
         config.application_name("versioned-cache");
     }

@@ -6,7 +6,7 @@ use cache_core::Error;
 use redis::{ClientTlsConfig, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, TlsCertificates};
 use url::Url;
 
-use crate::remote::invalid;
+use crate::remote::{invalid, refuse_stray_password};
 
 /// A host and a port.
 pub(super) type Endpoint = (String, u16);
@@ -27,9 +27,14 @@ pub(super) fn parse(text: &str) -> Result<Target, Error> {
             "write # as %23; for a private certificate set sslrootcert",
         ));
     }
+    refuse_stray_password(url.host_str().unwrap_or_default()).map_err(malformed)?;
+    refuse_stray_password(url.path()).map_err(malformed)?;
     let (mut others, mut prefix) = (Vec::new(), None);
     let (mut root_cert, mut client_cert, mut client_key) = (None, None, None);
     for (name, value) in url.query_pairs() {
+        if name != "pass" {
+            refuse_stray_password(&value).map_err(malformed)?;
+        }
         let read = || {
             let file = fs::read(&*value);
             file.map_err(|cause| malformed(format_args!("cannot read {name}: {cause}")))

@@ -72,6 +72,14 @@ pub(crate) fn invalid(message: impl std::fmt::Display) -> Error {
     error(ErrorKind::InvalidInput, message)
 }
 
+/// Checks a part of a URL that errors may show. After a wrong separator it has the password in it.
+pub(crate) fn refuse_stray_password(part: &str) -> Result<(), &'static str> {
+    if part.to_ascii_lowercase().contains("password=") {
+        return Err("a password goes before the host, as in user:password@host");
+    }
+    Ok(())
+}
+
 /// Reads stamps in requests of bounded size.
 pub(crate) fn stamps_in_chunks(
     marks: &[Mark],

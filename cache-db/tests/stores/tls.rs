@@ -98,6 +98,7 @@ fn postgres() {
     );
     let url = server.new_store("shop");
     assert_refused(&format!("{url}?sslmode=require"), "TLS");
+    assert_refused(&format!("{url}?sslrootcert=system"), "TLS");
     for (name, file) in [
         ("root", "root.crt"),
         ("cert", "server.crt"),

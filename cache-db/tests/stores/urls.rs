@@ -24,6 +24,9 @@ fn a_malformed_url_is_refused_without_being_quoted() {
         "redis://user:1/hunter2@127.0.0.1:1",
         "redis://user:1?hunter2@127.0.0.1:1",
         "redis://user:1#hunter2@127.0.0.1:1",
+        "redis://127.0.0.1,password=hunter2",
+        "redis://127.0.0.1&password=hunter2",
+        "redis://127.0.0.1:1?prefix=shop;password=hunter2",
         "redis://:hunter2@127.0.0.1:1?prefix={a}",
         "redis://:hunter2@127.0.0.1:1?node=no-port",
         "rediss://:hunter2@127.0.0.1:1?sslrootcert=/no/such/file",
@@ -37,7 +40,13 @@ fn a_malformed_url_is_refused_without_being_quoted() {
         "postgres://user:a@hunter2@127.0.0.1:1/shop",
         "postgres://127.0.0.1:1/shop?password=a@hunter2",
         "postgres://127.0.0.1:1/shop?password=a&hunter2=b",
+        "postgres://127.0.0.1:1/shop?user=me@127.0.0.1&password=hunter2",
+        "postgres://127.0.0.1:1/shop?user=me@127.0.0.1",
+        "postgres://127.0.0.1;Password=hunter2",
+        "postgres://127.0.0.1:1/shop&password=hunter2",
+        "postgres://127.0.0.1:1/shop?user=me;password=hunter2",
         "postgres://user:hunter2@127.0.0.1:1/shop?sslmode=maybe",
+        "postgres://user:hunter2@127.0.0.1:1/shop?sslrootcert=system&sslmode=prefer",
         "postgres://user:hunter2@127.0.0.1:1/shop?sslrootcert=/no/such/file",
     ];
     let redis = redis.map(|url| Redis::open(url, &RedisOptions::default()).expect_err(url));
