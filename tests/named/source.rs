@@ -24,7 +24,11 @@ struct Shelf {
     values: RefCell<BTreeMap<&'static str, Option<u32>>>,
     unlisted: Cell<&'static str>,
     fetches: Cell<u32>,
+    /// Happens while the keys are next listed.
+    meanwhile: Cell<Option<Event>>,
 }
+
+type Event = Box<dyn FnOnce(&Shelf)>;
 
 impl Source for &Shelf {
     type Value = Vec<u32>;
@@ -38,6 +42,9 @@ impl Source for &Shelf {
     }
 
     fn keys(&self) -> Vec<String> {
+        if let Some(event) = self.meanwhile.take() {
+            event(self);
+        }
         self.values
             .borrow()
             .keys()
@@ -68,6 +75,7 @@ impl Shelf {
             values,
             unlisted: Cell::new(""),
             fetches: Cell::new(0),
+            meanwhile: Cell::new(None),
         }
     }
 
@@ -161,6 +169,43 @@ fn a_full_update_fetches_anew_and_needs_the_source() {
             .to_string()
             .contains("out of reach")
     );
+}
+
+#[test]
+fn a_full_update_that_loses_the_source_fails_and_keeps_what_was_stored() {
+    let (shelf, dir) = (Shelf::new(), tempfile::tempdir().unwrap());
+    let cached = shelf.cached(&dir).build().unwrap();
+    cached.full_update(Duration::ZERO).unwrap();
+    let leave = |shelf: &Shelf| shelf.uid.set(None);
+    shelf.meanwhile.set(Some(Box::new(leave)));
+    let updated = cached.full_update(Duration::ZERO);
+    assert_eq!(shelf.ask(&cached, "b"), (Some(2), false));
+    assert!(updated.unwrap_err().to_string().contains("out of reach"));
+}
+
+#[test]
+fn a_full_update_goes_on_under_a_new_version() {
+    let (shelf, dir) = (Shelf::new(), tempfile::tempdir().unwrap());
+    let cached = shelf.cached(&dir).build().unwrap();
+    let change = |shelf: &Shelf| shelf.version.set(2);
+    shelf.meanwhile.set(Some(Box::new(change)));
+    cached.full_update(Duration::ZERO).unwrap();
+    assert_eq!(shelf.ask(&cached, "b"), (Some(2), false));
+}
+
+#[test]
+fn a_slow_listing_does_not_displace_what_a_later_version_stored() {
+    let (shelf, dir) = (Shelf::new(), tempfile::tempdir().unwrap());
+    let path = dir.path().to_owned();
+    shelf.meanwhile.set(Some(Box::new(move |shelf| {
+        shelf.version.set(2);
+        let later = shelf.cached(path).build().unwrap();
+        assert_eq!(shelf.ask(&later, "b"), (Some(2), true));
+    })));
+    let slow = shelf.cached(&dir).build().unwrap();
+    assert_eq!(shelf.ask(&slow, "a"), (Some(1), true));
+    let next = shelf.cached(&dir).build().unwrap();
+    assert_eq!(shelf.ask(&next, "b"), (Some(2), false));
 }
 
 #[test]

@@ -21,7 +21,7 @@ use crate::{
     backend::{Encoding, MAX_KEY, Tables, error},
     call::{Call, Codec, Outcome},
     cause::Cause,
-    clock,
+    clock::{self, Time},
     codec::{self, COMPACT, Encoded},
     datum::Datum,
     entry::{Entry, Head},
@@ -75,7 +75,7 @@ struct Known {
     edition: Arc<Edition>,
     /// `None` if the source hasn't been in reach.
     listed: Option<HashSet<String>>,
-    listed_at: clock::Time,
+    listed_at: Time,
 }
 
 impl<S: Source> CachedSourceBuilder<S> {
@@ -153,8 +153,9 @@ impl<S: Source> CachedSource<S> {
 
     /// The value of `key`, from the cache if it is there. `None` is never cached.
     pub fn get(&self, key: &str) -> Option<S::Value> {
+        let read_at = clock::now();
         let live = self.edition();
-        let known = self.known(live.clone(), false);
+        let known = self.known(live.clone(), read_at, false);
         let is_listed =
             |known: &Arc<Known>| known.listed.as_ref().is_none_or(|keys| keys.contains(key));
         let Some(known) = known
@@ -168,6 +169,7 @@ impl<S: Source> CachedSource<S> {
         let mut call = self.call(
             key,
             &known.edition,
+            read_at,
             live.is_some() && self.settings.store_on_get,
         );
         if live.is_none() {
@@ -192,7 +194,7 @@ impl<S: Source> CachedSource<S> {
         if self.edition().is_some() {
             return self.settings.source.keys();
         }
-        let known = self.known(None, false);
+        let known = self.known(None, clock::now(), false);
         let is_served = |(_, of, _): &(String, Edition, bool)| {
             known.as_ref().is_some_and(|it| *it.edition == *of)
         };
@@ -211,15 +213,7 @@ impl<S: Source> CachedSource<S> {
     /// # Errors
     /// If the source is out of reach, or a value can't be stored. Those stored until then stay.
     pub fn full_update(&self, pause: Duration) -> Result<(), Error> {
-        let known = self
-            .edition()
-            .and_then(|edition| self.known(Some(edition), true));
-        let known = known.ok_or_else(|| {
-            error(
-                ErrorKind::Store,
-                "the source is out of reach: its uid is None",
-            )
-        })?;
+        let known = self.in_reach(clock::now(), true)?;
         let mut keys: Vec<_> = known
             .listed
             .iter()
@@ -229,6 +223,9 @@ impl<S: Source> CachedSource<S> {
         keys.sort_unstable();
         let mut stored_any = false;
         let updated = keys.into_iter().try_for_each(|key| {
+            // An update takes long, and the source may change or leave meanwhile.
+            let read_at = clock::now();
+            let edition = &self.in_reach(read_at, false)?.edition;
             let marks = [
                 self.table.identity.key(hashing::stable(key)),
                 self.table.identity.any_key,
@@ -240,7 +237,7 @@ impl<S: Source> CachedSource<S> {
                 Wait::Block,
             ))
             .result?;
-            let mut call = self.call(key, &known.edition, true);
+            let mut call = self.call(key, edition, read_at, true);
             call.intent = Intent::Refresh;
             complete(call.resolve());
             stored_any |= self.fetch(key, call).1?;
@@ -262,8 +259,20 @@ impl<S: Source> CachedSource<S> {
         ))
     }
 
+    /// What holds for the source's edition, which is read now: no earlier than `read_at`.
+    fn in_reach(&self, read_at: Time, list_again: bool) -> Result<Arc<Known>, Error> {
+        let away = || {
+            error(
+                ErrorKind::Store,
+                "the source is out of reach: its uid is None",
+            )
+        };
+        let live = self.edition().ok_or_else(away)?;
+        self.known(Some(live), read_at, list_again).ok_or_else(away)
+    }
+
     /// What holds for the `live` edition, or with none for the last that was seen.
-    fn known(&self, live: Option<Edition>, list_again: bool) -> Option<Arc<Known>> {
+    fn known(&self, live: Option<Edition>, read_at: Time, list_again: bool) -> Option<Arc<Known>> {
         let last = self.known.lock().clone();
         let listed_at = clock::now();
         let known = match (live, last) {
@@ -284,7 +293,7 @@ impl<S: Source> CachedSource<S> {
                 match &same {
                     Some(_) if !list_again && same.iter().any(|it| is_young(&it)) => return same,
                     Some(_) => {}
-                    None => self.drop_all_but(&live),
+                    None => self.drop_all_but(&live, read_at),
                 }
                 let listed = Some(self.settings.source.keys().into_iter().collect());
                 Known {
@@ -297,13 +306,13 @@ impl<S: Source> CachedSource<S> {
         Some(self.known.lock().insert(Arc::new(known)).clone())
     }
 
-    fn is_young(&self, since: clock::Time) -> bool {
+    fn is_young(&self, since: Time) -> bool {
         self.settings
             .max_age
             .is_none_or(|age| clock::now() < clock::after(since, age))
     }
 
-    fn drop_all_but(&self, edition: &Edition) {
+    fn drop_all_but(&self, edition: &Edition, read_at: Time) {
         self.table.memory.sweep(|_| Some(Cause::VersionChanged));
         if let Some(version) = codec::identify(edition).filter(|_| self.settings.store_on_get) {
             let (tenant, freshness) = (persist::NO_TENANT.into(), codec::freshness(&version));
@@ -313,7 +322,7 @@ impl<S: Source> CachedSource<S> {
                 &persist::Place {
                     tenant,
                     freshness,
-                    read_at: clock::now(),
+                    read_at,
                     key: vec![0],
                 },
             );
@@ -344,12 +353,13 @@ impl<S: Source> CachedSource<S> {
         stored
     }
 
-    fn call(&self, key: &str, edition: &Arc<Edition>, writes: bool) -> Box<Call> {
+    /// The call for `key` under an edition that was read no earlier than `at`.
+    fn call(&self, key: &str, edition: &Arc<Edition>, at: Time, writes: bool) -> Box<Call> {
         let (context, salt) =
             scope::with(|scope| (scope.context(), scope.sandbox.map_or(0, |it| it.salt)));
         let hash = hashing::quick(self.table.seed, &key) ^ salt;
         let mut call = Call::new(self.table.clone(), Arc::new(key.to_owned()), hash, context);
-        let (slot, at) = (self.slot.clone(), clock::now());
+        let slot = self.slot.clone();
         let seen = Seen {
             reading: Arc::new(Reading {
                 slot,
