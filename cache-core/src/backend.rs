@@ -196,7 +196,7 @@ pub struct Signal {
 
 /// Memory that several processes see.
 pub trait SharedWord: Debug + Send + Sync {
-    /// The word, at an address that never changes. Reading it never faults.
+    /// The word, at an address that never changes. A relaxed load of it never faults.
     fn get(&self) -> &AtomicU64;
 }
 

@@ -103,7 +103,9 @@ impl Link {
     pub(crate) fn trusted_until(&self) -> Time {
         // SAFETY: it points to `SILENT` or into `Log::words`, which lets go of nothing.
         let signal = unsafe { &*self.signal.load(Acquire) };
-        if signal.load(Acquire) == self.seen.load(Acquire) {
+        // The word may be mapped read-only, where only a relaxed load is sure to work. It guards no
+        // data: `seen` does.
+        if signal.load(Relaxed) == self.seen.load(Acquire) {
             self.trusted_until.load(Acquire)
         } else {
             0
