@@ -41,12 +41,12 @@ impl WordFile {
     }
 
     /// Where the file is.
-    pub fn path(&self) -> &Path {
+    pub(crate) fn path(&self) -> &Path {
         &self.path
     }
 
     /// The words, unless the file is missing or cut short.
-    pub fn find(&self) -> io::Result<Option<Arc<Words>>> {
+    pub(crate) fn find(&self) -> io::Result<Option<Arc<Words>>> {
         match self.map(Access::Existing) {
             Err(error) if is_absent(&error) => Ok(None),
             other => other,

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
-    mend::{Draft, Item, birth},
+    item::{Item, birth},
+    mend::Draft,
     set::{Set, Term},
 };
 use crate::{

@@ -5,12 +5,13 @@
 //! has moved, it takes in the present terms of those items and holds again.
 
 use std::sync::{
-    Arc, LazyLock,
-    atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
 };
 
 use foldhash::{HashMap, HashSet};
 
+use super::item::Item;
 use crate::{
     backend::Encoding,
     cause::{Cause, Reason},
@@ -18,36 +19,11 @@ use crate::{
     codec::Encoded,
     entry::{Entry, Head},
     graph::{Basis, Edge, Gathered, Identity, Part, Role, Versions, VersionsBuilder},
-    hashing,
     key::Key,
     ledger::{self, Stamped, Tick},
     mark::{Aspect, Mark},
     persist::{Fetched, StoredReading},
 };
-
-/// What memory holds under a path.
-pub(super) struct Item {
-    /// `None` for an item that has terms but no value yet.
-    pub(super) value: Option<Arc<Encoded>>,
-    pub(super) is_stored: AtomicBool,
-}
-
-impl Item {
-    pub(super) fn of(entry: &Entry) -> &Self {
-        entry
-            .data
-            .value()
-            .downcast_ref()
-            .expect("a set holds items")
-    }
-
-    pub(super) fn weight(&self) -> usize {
-        self.value
-            .as_ref()
-            .map_or(0, |value| value.bytes.len())
-            .max(1)
-    }
-}
 
 /// An item from memory or from the store, on its way to being an entry.
 pub(super) struct Draft {
@@ -70,12 +46,6 @@ pub(super) struct Draft {
 pub(super) struct Own<'a> {
     pub(super) aspects: &'a [Aspect],
     pub(super) stamped: Stamped,
-}
-
-/// A number that no other making of an item has, in any process.
-pub(super) fn birth() -> u64 {
-    static NEXT: LazyLock<AtomicU64> = LazyLock::new(|| AtomicU64::new(hashing::random()));
-    NEXT.fetch_add(1, Relaxed)
 }
 
 impl Draft {

@@ -1,5 +1,6 @@
 //! Named caches: sets of values under paths, for work that isn't a function.
 
+mod item;
 mod lookup;
 mod mend;
 mod report;

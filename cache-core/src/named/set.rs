@@ -9,7 +9,8 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use super::{
-    mend::{Draft, Item, Own, birth, mend},
+    item::{Item, birth},
+    mend::{Draft, Own, mend},
     unspilled::Unspilled,
 };
 use crate::{
@@ -256,6 +257,16 @@ impl Set {
         Draft::empty(&self.table.identity, path, role(birth()), tick)
     }
 
+    /// The item as it stands, or else a new stand-in for it.
+    fn current_or_empty(&self, path: &Key) -> Draft {
+        let since = ledger::now();
+        let current = self
+            .current(path)
+            .ok()
+            .filter(|draft| draft.readings.is_empty());
+        current.unwrap_or_else(|| self.empty(path, Role::Awaited, since))
+    }
+
     /// Invalidates some aspects of an item, and then admits `draft` as its new state. With an error
     /// of the store it has still taken effect here.
     fn rewrite(
@@ -312,14 +323,7 @@ impl Set {
 
     /// The entry for a path that is depended on, which is made if there is none. The caller has the lock.
     pub(super) fn stand_in(&self, path: &Key) -> Arc<Entry> {
-        let since = ledger::now();
-        let current = self
-            .current(path)
-            .ok()
-            .filter(|draft| draft.readings.is_empty());
-        let entry = current
-            .unwrap_or_else(|| self.empty(path, Role::Awaited, since))
-            .into_entry(self.hash(path));
+        let entry = self.current_or_empty(path).into_entry(self.hash(path));
         let _ = self.admit(&entry, 0);
         entry
     }
@@ -327,12 +331,7 @@ impl Set {
     /// Gives an item a further term. `on` is the entry of the path that it names.
     pub(super) fn amend(&self, path: &Key, term: Term, on: Option<&Entry>) -> Result<(), Error> {
         let _moving = self.lock();
-        let since = ledger::now();
-        let current = self
-            .current(path)
-            .ok()
-            .filter(|draft| draft.readings.is_empty());
-        let mut draft = current.unwrap_or_else(|| self.empty(path, Role::Awaited, since));
+        let mut draft = self.current_or_empty(path);
         on.inspect(|on| draft.rest_on(&on.head));
         if let Term::Until(deadline) = term {
             draft.deadline = draft.deadline.min(deadline);

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::mend::Item;
+use super::item::Item;
 use crate::entry::Entry;
 
 /// It has a budget as large as memory's, which is all that can be unwritten when an outage begins.

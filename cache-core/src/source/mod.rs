@@ -1,44 +1,32 @@
 //! A cache in front of a slow keyed source. To the engine it is a `persist` function whose version
 //! is the source's uid and data version.
 
+mod edition;
+mod fetch;
 mod settings;
 
-use std::{
-    any::{Any, TypeId},
-    collections::HashSet,
-    fmt,
-    path::PathBuf,
-    sync::{Arc, OnceLock},
-    thread,
-    time::Duration,
-};
-
-use serde::{Serialize, de::DeserializeOwned};
+use std::{fmt, path::PathBuf, sync::Arc, thread, time::Duration};
 
 pub use self::settings::{CachedSourceBuilder, Format, Source};
+use self::{
+    edition::{Edition, Known},
+    fetch::{TABLE, decode, slot},
+};
 use crate::{
     Error, ErrorKind,
-    backend::{Encoding, MAX_KEY, Tables, error},
-    call::{Call, Codec, Outcome},
-    cause::Cause,
-    clock::{self, Time},
-    codec::{self, COMPACT, Encoded},
-    datum::Datum,
-    entry::{Entry, Head},
-    graph::{Identity, Part, Reading, Seen, Slot, SlotId},
-    hashing, invalidation, ledger, persist,
+    backend::error,
+    clock,
+    codec::Encoded,
+    graph::{Identity, Slot},
+    hashing, invalidation, ledger,
     session::scope::{self, Intent},
     stats,
-    store::{self, VERSIONED_CACHE_DEFAULT_STORE},
+    store::VERSIONED_CACHE_DEFAULT_STORE,
     sync::{Mutex, Wait, complete},
     table::{Settings, Table},
 };
 
-const TABLE: &str = "source";
 const MEMORY: usize = 64 << 20;
-
-/// The uid, the data version and whether the format is JSON.
-type Edition = (String, u64, bool);
 
 /// A cache in a folder, in front of a [`Source`]. Each source needs a folder of its own.
 ///
@@ -68,14 +56,6 @@ pub struct CachedSource<S> {
     table: Arc<Table>,
     slot: Arc<Slot>,
     known: Mutex<Option<Arc<Known>>>,
-}
-
-/// What the source said last, or else what the folder says.
-struct Known {
-    edition: Arc<Edition>,
-    /// `None` if the source hasn't been in reach.
-    listed: Option<HashSet<String>>,
-    listed_at: Time,
 }
 
 impl<S: Source> CachedSourceBuilder<S> {
@@ -124,24 +104,6 @@ impl<S: Source> CachedSourceBuilder<S> {
             cached.full_update(Duration::ZERO)?;
         }
         Ok(cached)
-    }
-}
-
-/// The slot of one source's edition. It has no reader, since the source may be borrowed or not `Send`.
-fn slot(tag: u64) -> Slot {
-    Slot {
-        id: SlotId {
-            types: TypeId::of::<Edition>(),
-            tag,
-        },
-        hash: tag,
-        name: "Source::data_version",
-        owner: TABLE,
-        restorable: false,
-        args: Box::new(()),
-        reader: None,
-        encode_args: Some(|_| Some(Vec::new())),
-        encode_version: Some(|edition| codec::identify(edition.get::<Edition>()?)),
     }
 }
 
@@ -249,200 +211,6 @@ impl<S: Source> CachedSource<S> {
         }
         updated
     }
-
-    fn edition(&self) -> Option<Edition> {
-        let CachedSourceBuilder { source, format, .. } = &self.settings;
-        Some((
-            source.uid()?,
-            source.data_version(),
-            *format == Format::Json,
-        ))
-    }
-
-    /// What holds for the source's edition, which is read now: no earlier than `read_at`.
-    fn in_reach(&self, read_at: Time, list_again: bool) -> Result<Arc<Known>, Error> {
-        let away = || {
-            error(
-                ErrorKind::Store,
-                "the source is out of reach: its uid is None",
-            )
-        };
-        let live = self.edition().ok_or_else(away)?;
-        self.known(Some(live), read_at, list_again).ok_or_else(away)
-    }
-
-    /// What holds for the `live` edition, or with none for the last that was seen.
-    fn known(&self, live: Option<Edition>, read_at: Time, list_again: bool) -> Option<Arc<Known>> {
-        let last = self.known.lock().clone();
-        let listed_at = clock::now();
-        let known = match (live, last) {
-            (None, Some(last)) => return Some(last),
-            (None, None) => {
-                let (_, edition, _) = self.stored().pop()?;
-                (edition.2 == (self.settings.format == Format::Json)).then_some(())?;
-                Known {
-                    edition: Arc::new(edition),
-                    listed: None,
-                    listed_at,
-                }
-            }
-            (Some(live), last) => {
-                let same = last.filter(|last| *last.edition == live);
-                let is_young =
-                    |it: &&Arc<Known>| it.listed.is_some() && self.is_young(it.listed_at);
-                match &same {
-                    Some(_) if !list_again && same.iter().any(|it| is_young(&it)) => return same,
-                    Some(_) => {}
-                    None => self.drop_all_but(&live, read_at),
-                }
-                let listed = Some(self.settings.source.keys().into_iter().collect());
-                Known {
-                    edition: Arc::new(live),
-                    listed,
-                    listed_at,
-                }
-            }
-        };
-        Some(self.known.lock().insert(Arc::new(known)).clone())
-    }
-
-    fn is_young(&self, since: Time) -> bool {
-        self.settings
-            .max_age
-            .is_none_or(|age| clock::now() < clock::after(since, age))
-    }
-
-    fn drop_all_but(&self, edition: &Edition, read_at: Time) {
-        self.table.memory.sweep(|_| Some(Cause::VersionChanged));
-        if let Some(version) = codec::identify(edition).filter(|_| self.settings.store_on_get) {
-            let (tenant, freshness) = (persist::NO_TENANT.into(), codec::freshness(&version));
-            // Any get under a new freshness removes the old shard.
-            let _ = persist::get(
-                &self.table,
-                &persist::Place {
-                    tenant,
-                    freshness,
-                    read_at,
-                    key: vec![0],
-                },
-            );
-        }
-    }
-
-    /// Each valid record's key and edition, and whether it is within `max_age`.
-    fn stored(&self) -> Vec<(String, Edition, bool)> {
-        let mut stored = Vec::new();
-        self.table.link.catch_up_now();
-        let scanned = self.table.link.backend().map(|backend| {
-            backend.scan(Tables::Named(&self.table.name), &mut |at, mut record| {
-                let fetched = persist::examine(&self.table, &mut record)
-                    .ok()
-                    .filter(|it| it.moved.is_empty());
-                stored.extend(fetched.and_then(|fetched| {
-                    let edition = codec::recover(&fetched.notes.readings.first()?.version)?;
-                    let key = str::from_utf8(at.key)
-                        .ok()
-                        .filter(|key| !key.contains('\0'))?;
-                    Some((key.to_owned(), edition, self.is_young(fetched.notes.began)))
-                }));
-            })
-        });
-        if let Some(Err(error)) = scanned {
-            self.table.note_fault(&error);
-        }
-        stored
-    }
-
-    /// The call for `key` under an edition that was read no earlier than `at`.
-    fn call(&self, key: &str, edition: &Arc<Edition>, at: Time, writes: bool) -> Box<Call> {
-        let (context, salt) =
-            scope::with(|scope| (scope.context(), scope.sandbox.map_or(0, |it| it.salt)));
-        let hash = hashing::quick(self.table.seed, &key) ^ salt;
-        let mut call = Call::new(self.table.clone(), Arc::new(key.to_owned()), hash, context);
-        let slot = self.slot.clone();
-        let seen = Seen {
-            reading: Arc::new(Reading {
-                slot,
-                value: edition.clone(),
-                read_at: at,
-            }),
-            at,
-        };
-        let earlier = call
-            .session
-            .release(call.session.generation(), None, Some(&seen));
-        call.version = Some(earlier.unwrap_or(seen));
-        call.ttl = self.settings.max_age;
-        if store::is_off() {
-            call.intent = Intent::Bypass;
-        }
-        let identity = &self.table.identity;
-        call.declared.push(Part::Mark(
-            identity.clone(),
-            identity.key(hashing::stable(&key)),
-        ));
-        let codec = Codec {
-            encode: |value| Ok(encoded(value).clone()),
-            decode: |value, head, key| {
-                codec::decode::<S::Value>(value)?;
-                Some(Entry::new(
-                    head,
-                    key.get::<String>()?.clone(),
-                    value.clone(),
-                ))
-            },
-        };
-        // The engine's own records beside a key have a NUL in theirs.
-        let bytes = (key.len() < MAX_KEY - 16 && !key.contains('\0')).then(|| key.into());
-        call.persist(codec, bytes, None, true);
-        if !writes {
-            call.only_read_store();
-        }
-        call
-    }
-
-    /// Asks the source, and tells whether the value went into the store.
-    fn fetch(&self, key: &str, mut call: Box<Call>) -> (Option<S::Value>, Result<bool, Error>) {
-        let value = call.inside().enter(|| self.settings.source.get(key));
-        let encodings = if self.settings.format == Format::Json {
-            &[Encoding::Json]
-        } else {
-            COMPACT
-        };
-        let encoded = value
-            .as_ref()
-            .map(|value| codec::encode(value, encodings))
-            .transpose();
-        let kept = encoded
-            .as_ref()
-            .inspect_err(|error| self.table.note_unencodable(error))
-            .ok()
-            .and_then(Option::as_ref);
-        if kept.is_none() {
-            call.frame().spoil();
-        }
-        let make =
-            |head: Head, _: &dyn Datum| Some(Entry::new(head, key.to_owned(), kept?.clone()));
-        let receipt = call.receipt.insert(Arc::new(OnceLock::new())).clone();
-        call.finish(Outcome {
-            entry: kept.map(|_| &make as _),
-            is_error: false,
-        });
-        (
-            value,
-            encoded.and_then(|_| receipt.get().cloned().unwrap_or(Ok(false))),
-        )
-    }
-}
-
-fn encoded(value: &dyn Any) -> &Encoded {
-    value
-        .downcast_ref()
-        .expect("a source's table holds encoded values")
-}
-
-fn decode<V: Serialize + DeserializeOwned>(value: &dyn Any) -> Option<V> {
-    codec::decode(encoded(value))
 }
 
 impl<S> fmt::Debug for CachedSource<S> {
