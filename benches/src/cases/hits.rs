@@ -50,7 +50,8 @@ fn run<F: Functions>() -> Outcome {
     rows.extend([
         versioned::<F>(keys),
         repeated::<F>(keys),
-        request::<F>(&peers, keys),
+        request("of one version", &peers, keys, F::versioned),
+        request("of ten versions", &peers, keys, F::versioned_by_row),
         asynchronous::<F>(keys),
     ]);
     Ok(rows)
@@ -157,20 +158,20 @@ fn repeated<F: Functions>(keys: &[u64]) -> Row {
     .ahead_of("cached")
 }
 
-fn request<F: Functions>(peers: &Peers, keys: &[u64]) -> Row {
-    let request = |keys| Session::new().run(|| pass(keys, F::versioned));
-    let ours = contender(OURS, || {
-        per_call(|| {
-            keys.chunks(10)
-                .map(request)
-                .filter(|&calls| calls == 10)
-                .count()
-        })
-    });
+fn request(kind: &str, peers: &Peers, keys: &[u64], call: impl Fn(u64) -> u64 + Copy) -> Row {
+    let requests = || {
+        for keys in keys.chunks(10) {
+            Session::new().run(|| pass(keys, call));
+        }
+        keys.len() / 10
+    };
     let moka = |key| peers.moka.get(&key).expect("it has room for all");
-    let figures = race_hits(vec![ours, alone("moka", keys, moka)]);
+    let figures = race_hits(vec![
+        contender(OURS, || per_call(requests)),
+        alone("moka", keys, moka),
+    ]);
     Row::new(
-        "New session, 10 versioned hits, drop (moka: one hit)",
+        format!("A session with 10 hits {kind}"),
         Nanoseconds,
         figures,
     )

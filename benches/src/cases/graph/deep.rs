@@ -9,6 +9,7 @@ use crate::harness::{
     case::{
         Case, Outcome, Row,
         Unit::{self, Bytes, Nanoseconds},
+        times,
     },
     process,
     timing::{quantile, time},
@@ -65,11 +66,7 @@ fn run() -> Outcome {
             .zip(runs.iter().map(median));
         let row = Row::new(&first.title, first.unit, figures).at_most(2.0, SHAPES[1].0);
         let ratio = row.figures[2].1 / row.first();
-        row.target(
-            "diamonds at most 2 × the chain",
-            crate::harness::case::times(ratio),
-            ratio <= 2.0,
-        )
+        row.target("diamonds at most 2 × the chain", times(ratio), ratio <= 2.0)
     };
     Ok(runs[0][0].iter().enumerate().map(row).collect())
 }

@@ -28,6 +28,7 @@ pub(super) const ALL: &[Workload] = &[
     ("Working set that jumps", jumping),
     ("Working set that slides", sliding),
     ("Keys used twice", twice),
+    ("Keys used twice, evenly", evenly_twice),
 ];
 
 fn length(capacity: u64) -> usize {
@@ -129,4 +130,10 @@ fn twice(capacity: u64) -> Vec<u64> {
         .collect();
     uses.sort_unstable();
     uses.into_iter().map(|(_, key)| key).collect()
+}
+
+/// Each key returns once, after a fifth of a capacity of newer ones.
+fn evenly_twice(capacity: u64) -> Vec<u64> {
+    let keys = 0..length(capacity) as u64 / 2;
+    keys.flat_map(|key| [key + capacity / 5, key]).collect()
 }

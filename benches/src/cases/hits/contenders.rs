@@ -41,12 +41,17 @@ fn revision() -> u64 {
     REVISION.load(Relaxed)
 }
 
+fn row_revision(key: u64) -> u64 {
+    revision() + key
+}
+
 /// The functions whose capacity is part of their attribute.
 pub(super) trait Functions: 'static {
     const KEYS: usize;
     fn ours(key: u64) -> u64;
     fn ours_text(name: &str) -> Arc<u64>;
     fn versioned(key: u64) -> u64;
+    fn versioned_by_row(key: u64) -> u64;
     fn asynchronous(key: u64) -> impl Future<Output = u64>;
     fn cached(key: u64) -> u64;
     fn cached_text(name: &str) -> Arc<u64>;
@@ -73,6 +78,11 @@ macro_rules! functions {
 
             #[versioned_cache(version = revision, capacity = $capacity)]
             fn versioned(key: u64) -> u64 {
+                body(key)
+            }
+
+            #[versioned_cache(version = row_revision(key), capacity = $capacity)]
+            fn versioned_by_row(key: u64) -> u64 {
                 body(key)
             }
 
@@ -111,6 +121,9 @@ macro_rules! functions {
                 }
                 fn versioned(key: u64) -> u64 {
                     versioned(key)
+                }
+                fn versioned_by_row(key: u64) -> u64 {
+                    versioned_by_row(key)
                 }
                 fn asynchronous(key: u64) -> impl Future<Output = u64> {
                     asynchronous(key)
