@@ -3,6 +3,11 @@
 //! This program must link no `persist` function, since that would attach a store to every case. A
 //! case that needs one builds another program with [`harness::process::cargo`].
 
+#![allow(
+    unexpected_cfgs,
+    reason = "salsa's macros name a system that rustc doesn't know"
+)]
+
 mod cases;
 mod harness;
 

@@ -3,7 +3,7 @@
 use std::{
     any::Any,
     sync::{
-        Arc,
+        Arc, Weak,
         atomic::{AtomicU64, Ordering::*},
     },
     time::Duration,
@@ -29,6 +29,9 @@ use crate::{
 
 /// After a sweep for expired entries, the next waits this many nanoseconds per entry.
 const REST_PER_ENTRY: u64 = 2_000;
+
+/// Up to about this many slots, such as tenants, the results of each share one basis.
+const SHARED_BASES: usize = 256;
 
 /// The options that hold for all calls of a function.
 #[derive(Clone, Copy)]
@@ -75,8 +78,9 @@ pub(crate) struct Table {
     pub(crate) name: Box<str>,
     pub(crate) settings: Settings,
     pub(crate) flights: CachePadded<Flights>,
-    /// The latest basis that is nothing but a version, for the next result of that version to share.
-    plain_basis: Mutex<Option<Arc<Basis>>>,
+    /// Recent bases that are nothing but a version, by the hash of its slot, for later results of
+    /// that version to share.
+    plain_bases: Mutex<Vec<Weak<Basis>>>,
     /// When the earliest entry can be freed.
     next_expiry: AtomicU64,
     next_sweep: AtomicU64,
@@ -119,7 +123,7 @@ impl Table {
             name: name.into(),
             settings,
             flights: CachePadded::default(),
-            plain_basis: Mutex::default(),
+            plain_bases: Mutex::default(),
             next_expiry: AtomicU64::new(NEVER),
             next_sweep: AtomicU64::new(0),
         });
@@ -229,10 +233,13 @@ impl Table {
         let Some(reading) = basis.only_reading().filter(|_| basis.edges.is_empty()) else {
             return basis;
         };
-        let latest = self.plain_basis.lock().clone();
+        let at = reading.slot.hash as usize % SHARED_BASES;
+        let latest = self.plain_bases.lock().get(at).and_then(Weak::upgrade);
         let is_equal = |other: &Arc<Basis>| other.only_reading().is_some_and(|it| it.same(reading));
         latest.filter(is_equal).unwrap_or_else(|| {
-            let _replaced = self.plain_basis.lock().replace(basis.clone());
+            let mut bases = self.plain_bases.lock();
+            bases.resize(SHARED_BASES, Weak::new());
+            bases[at] = Arc::downgrade(&basis);
             basis.clone()
         })
     }

@@ -50,8 +50,8 @@ fn run<F: Functions>() -> Outcome {
     rows.extend([
         versioned::<F>(keys),
         repeated::<F>(keys),
-        request("of one version", &peers, keys, F::versioned),
-        request("of ten versions", &peers, keys, F::versioned_by_row),
+        request("of one version", &peers, F::KEYS, F::versioned),
+        request("of ten versions", &peers, F::KEYS, F::versioned_by_table),
         asynchronous::<F>(keys),
     ]);
     Ok(rows)
@@ -158,7 +158,11 @@ fn repeated<F: Functions>(keys: &[u64]) -> Row {
     .ahead_of("cached")
 }
 
-fn request(kind: &str, peers: &Peers, keys: &[u64], call: impl Fn(u64) -> u64 + Copy) -> Row {
+fn request(kind: &str, peers: &Peers, keys: usize, call: impl Fn(u64) -> u64 + Copy) -> Row {
+    // The keys of a request end in ten different digits.
+    let tens = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9].map(|digit| shuffled(keys / 10, digit));
+    let key = |at: usize| tens[at % 10][at / 10] * 10 + at as u64 % 10;
+    let keys: &[u64] = &(0..keys).map(key).collect::<Vec<_>>();
     let requests = || {
         for keys in keys.chunks(10) {
             Session::new().run(|| pass(keys, call));

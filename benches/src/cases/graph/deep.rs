@@ -1,6 +1,10 @@
 //! Chains and ladders of results that rest on each other, on a small stack.
 
-use std::{thread, time::Duration};
+use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    thread,
+    time::Duration,
+};
 
 use versioned_cache::{depends_on, invalidate, versioned_cache};
 
@@ -29,11 +33,17 @@ const SHAPES: [(&str, u64, u64); 3] = [
 ];
 const CAPACITY: u64 = 16;
 
+/// Makes the body give up, since its own recursion would need a deep stack.
+static GIVING_UP: AtomicBool = AtomicBool::new(false);
+const GAVE_UP: u64 = u64::MAX;
+
 /// Its level. Few entries stay in memory, so the top one alone keeps the whole graph.
-#[versioned_cache(capacity = 16, policy = lru, helpers)]
+#[versioned_cache(capacity = 16, policy = lru, cache_if = |&level| level != GAVE_UP, helpers)]
 fn node(level: u64, place: u64, width: u64) -> u64 {
     if level == 0 {
         depends_on(("bottom", place));
+    } else if GIVING_UP.load(Relaxed) {
+        return GAVE_UP;
     }
     let below = (0..width).filter(|_| level > 0);
     below
@@ -92,9 +102,10 @@ fn measure(shape: usize) -> Outcome {
     let check = time(|| assert_eq!(node(depth, 0, width), depth));
     assert_eq!(node::stats().misses, (depth + 1) * width);
 
+    GIVING_UP.store(true, Relaxed);
     let invalidated = time(|| {
         touch("bottom");
-        assert!(!node::explain(depth, 0, width).is_hit());
+        assert_eq!(node(depth, 0, width), GAVE_UP);
     });
 
     let meter = Meter::start();
@@ -112,7 +123,7 @@ fn measure(shape: usize) -> Outcome {
         row("Build from the bottom", Nanoseconds, build),
         row("Check after an unrelated invalidation", Nanoseconds, check),
         row(
-            "Invalidate the bottom, and explain the top",
+            "Invalidate the bottom, and miss at the top",
             Nanoseconds,
             invalidated,
         ),

@@ -1,9 +1,5 @@
 //! The cached functions and caches whose hits are timed. Each has room for twice its keys, since a
 //! sharded cache would otherwise evict some.
-#![allow(
-    unexpected_cfgs,
-    reason = "salsa's macros name a system that rustc doesn't know"
-)]
 
 use std::{
     sync::{
@@ -41,8 +37,8 @@ fn revision() -> u64 {
     REVISION.load(Relaxed)
 }
 
-fn row_revision(key: u64) -> u64 {
-    revision() + key
+fn table_revision(table: u64) -> u64 {
+    revision() + table
 }
 
 /// The functions whose capacity is part of their attribute.
@@ -51,7 +47,7 @@ pub(super) trait Functions: 'static {
     fn ours(key: u64) -> u64;
     fn ours_text(name: &str) -> Arc<u64>;
     fn versioned(key: u64) -> u64;
-    fn versioned_by_row(key: u64) -> u64;
+    fn versioned_by_table(key: u64) -> u64;
     fn asynchronous(key: u64) -> impl Future<Output = u64>;
     fn cached(key: u64) -> u64;
     fn cached_text(name: &str) -> Arc<u64>;
@@ -81,8 +77,8 @@ macro_rules! functions {
                 body(key)
             }
 
-            #[versioned_cache(version = row_revision(key), capacity = $capacity)]
-            fn versioned_by_row(key: u64) -> u64 {
+            #[versioned_cache(version = table_revision(key % 10), capacity = $capacity)]
+            fn versioned_by_table(key: u64) -> u64 {
                 body(key)
             }
 
@@ -122,8 +118,8 @@ macro_rules! functions {
                 fn versioned(key: u64) -> u64 {
                     versioned(key)
                 }
-                fn versioned_by_row(key: u64) -> u64 {
-                    versioned_by_row(key)
+                fn versioned_by_table(key: u64) -> u64 {
+                    versioned_by_table(key)
                 }
                 fn asynchronous(key: u64) -> impl Future<Output = u64> {
                     asynchronous(key)
