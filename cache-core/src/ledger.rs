@@ -108,4 +108,6 @@ pub(crate) fn trim() {
     WRITER.lock().size = entries.max(GENERATION);
     FLOOR.fetch_max(floor, SeqCst);
     STAMPS.retain(|_, stamp| *stamp > floor);
+    // Removals leave tombstones, which would in time make the tables twice as large.
+    STAMPS.shrink_to_fit();
 }
