@@ -2,7 +2,10 @@
 
 use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, quote};
-use syn::{Error, Expr, ExprMethodCall, Result, Type};
+use syn::{
+    Error, Expr, ExprMethodCall, Result, Type,
+    visit_mut::{self, VisitMut},
+};
 
 use crate::{
     parameters::{self, Parameter, Role},
@@ -85,6 +88,12 @@ impl Version {
             .map(|(number, it)| (number, &it.expr))
     }
 
+    /// Whether calling it again with the kept arguments tells if the version has changed.
+    pub(crate) fn can_be_read_again(&self) -> bool {
+        let is_kept = |it: &Argument| it.role != Role::Skip && !may_read_data(&it.expr);
+        self.arguments.iter().all(is_kept)
+    }
+
     /// Whether the slot has no argument but the tenant.
     pub(crate) fn is_sharded(&self, tenant: Option<&Expr>) -> bool {
         let text = |expr| referent(expr).to_token_stream().to_string();
@@ -111,6 +120,10 @@ fn take_apart<'a>(expr: &'a Expr, parameters: &[Parameter]) -> Result<(Callee, V
         let problem = format!(
             "`version` names a function that is called at run time: for a constant, write `revision = {constant}`"
         );
+        return Err(Error::new_spanned(expr, problem));
+    }
+    if name(expr).is_some_and(|name| parameters::find(parameters, name).is_some()) {
+        let problem = "a parameter is no version function: leave it in the key, where each value has a result of its own, and remove `version`";
         return Err(Error::new_spanned(expr, problem));
     }
     Ok(match expr {
@@ -142,6 +155,30 @@ fn take_apart<'a>(expr: &'a Expr, parameters: &[Parameter]) -> Result<(Callee, V
             return Err(Error::new_spanned(expr, problem));
         }
     })
+}
+
+/// Whether `expr` may be what really reads the version, as in `seconds(modified(path))`: it calls a
+/// function other than a constructor, can fail or is awaited. Its kept value would never change.
+fn may_read_data(expr: &Expr) -> bool {
+    fn is_constructor(callee: &Expr) -> bool {
+        let Expr::Path(callee) = bare(callee) else {
+            return false;
+        };
+        callee.path.segments.last().is_some_and(|last| {
+            let name = last.ident.to_string();
+            name.starts_with(char::is_uppercase) || ["new", "from", "default"].contains(&&*name)
+        })
+    }
+    struct Search(bool);
+    impl VisitMut for Search {
+        fn visit_expr_mut(&mut self, expr: &mut Expr) {
+            self.0 |= matches!(expr, Expr::Call(call) if !is_constructor(&call.func));
+            visit_mut::visit_expr_mut(self, expr);
+        }
+    }
+    let mut search = Search(needs_its_function(expr));
+    search.visit_expr_mut(&mut expr.clone());
+    search.0
 }
 
 /// What `revision` should be, if `expr` is a literal or is named like a constant.

@@ -116,6 +116,7 @@ forms! { pool, shared, context, text, owned, id:
     a_parameter_borrowed_twice: [of(&text)]
     a_computed_argument: [of((id + 1, text.len()))]
     a_tuple_with_text: [of(("user", id))]
+    a_constructed_argument: [of_path(Path::new(text))]
     a_temporary: [of_text(&format!("{text}{id}"))]
     a_view_of_a_temporary: [of_text(format!("{text}{id}").as_str().trim())]
     a_conversion: [of_string(text.into())]
@@ -298,4 +299,32 @@ fn an_argument_may_fail() {
     }
     hit!(length("x").is_err(), true);
     cached!(length("1").unwrap(), 1);
+}
+
+#[test]
+fn a_version_that_an_argument_reads_reaches_cached_callers() {
+    fn doubled(version: u64) -> u64 {
+        2 * version
+    }
+    #[versioned_cache(version = doubled(of_text(text)), persist)]
+    fn by_call(text: &str) -> u64 {
+        ran(version())
+    }
+    #[versioned_cache(version = doubled(POOL.fetch(text).await?))]
+    async fn by_method(text: &str) -> Result<u64, String> {
+        ran(Ok(version()))
+    }
+    #[versioned_cache(persist)]
+    fn above_call() -> u64 {
+        by_call("a")
+    }
+    #[versioned_cache]
+    async fn above_method() -> Result<u64, String> {
+        by_method("a").await
+    }
+    for expected in [0, 1] {
+        cached!(above_call(), expected);
+        cached!(block_on(above_method()), Ok(expected));
+        change_version();
+    }
 }

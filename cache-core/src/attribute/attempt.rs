@@ -60,7 +60,7 @@ impl<T> Attempt for Option<T> {
 /// What `?` can follow in a function that returns `R`.
 #[diagnostic::on_unimplemented(
     message = "`?` cannot turn a failed `{Self}` into the function's `{R}`",
-    note = "return a `Result` whose error converts from the version function's, or drop the `?`"
+    note = "return a `Result` whose error converts from the version function's, or handle the error within that function"
 )]
 pub trait Fallible<R>: Attempt {
     /// The version, or what the function is to return.

@@ -6,12 +6,7 @@ use quote::quote;
 use syn::{Expr, ExprLit, Lit};
 
 use super::{absent_parameters, local, version};
-use crate::{
-    generics,
-    model::Model,
-    parameters::Role,
-    tokens::{bare, needs_its_function},
-};
+use crate::{generics, model::Model, parameters::Role, tokens::bare};
 
 pub(super) fn expand(model: &Model) -> Option<TokenStream> {
     let slot = model.version.as_ref()?;
@@ -25,10 +20,8 @@ pub(super) fn expand(model: &Model) -> Option<TokenStream> {
     let parameters = absent_parameters(model, &slot.expr);
     if generics::are_used(&slot.expr, model)
         || generics::are_used(&parameters, model)
-        || slot
-            .arguments
-            .iter()
-            .any(|it| needs_its_function(&it.expr) || holds_text(&it.expr))
+        || !slot.can_be_read_again()
+        || slot.arguments.iter().any(|it| holds_text(&it.expr))
     {
         return None;
     }

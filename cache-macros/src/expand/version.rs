@@ -266,7 +266,7 @@ pub(super) fn call_again(version: &Version, through_local: bool) -> TokenStream 
 
 /// What calls the version function again, if anything can.
 pub(super) fn reader(version: &Version) -> TokenStream {
-    if version.with_role(Role::Skip).next().is_some() {
+    if !version.can_be_read_again() {
         return quote!(::core::option::Option::None);
     }
     let handles = version
