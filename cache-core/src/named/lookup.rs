@@ -189,6 +189,8 @@ impl Lookup {
                 }
             }
         }
+        // First contact with a store voids the runs under way, and this one may call a function.
+        store::primary().catch_up(self.call.wait).await;
         self.call.begin();
         let early_terms = self.set.early_terms.lock().get(&self.path).cloned();
         if let Some(terms) = early_terms {

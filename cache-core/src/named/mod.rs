@@ -46,7 +46,6 @@ use crate::{
 /// Methods without `_async` in their name may block on the store.
 ///
 /// ```
-/// # use cache_core as versioned_cache;
 /// use versioned_cache::Cache;
 ///
 /// let cache = Cache::builder("pages").memory_kb(512).build()?;
@@ -107,6 +106,8 @@ impl CacheBuilder {
 
     /// Builds the cache. It has whatever the store holds under its name.
     ///
+    /// It asks the store for news, and so may block on it. A store that fails gives no error here.
+    ///
     /// # Errors
     /// If the name is blank or longer than 4 KiB.
     pub fn build(self) -> Result<Cache, Error> {
@@ -118,6 +119,8 @@ impl CacheBuilder {
         }
         check_name("the cache's name", &self.name)?;
         let link = self.store.map_or_else(|| Link::new(None), |store| store.0);
+        // First contact with a store voids the runs under way, so it must precede the first reader.
+        link.catch_up_now();
         let bytes = usize::try_from(self.memory_kb.saturating_mul(1024)).unwrap_or(usize::MAX);
         Ok(Cache {
             set: Set::new(&self.name, link, bytes, self.write_through),
@@ -162,6 +165,8 @@ impl Cache {
     }
 
     /// Inserts a value, or with `None` removes the item. Items below the path stay.
+    ///
+    /// `None` needs some type, whichever: `cache.set(path, None::<&()>)`.
     ///
     /// # Errors
     /// As for [`insert`](Self::insert).
@@ -260,7 +265,8 @@ impl Cache {
         self.set.clear(false)
     }
 
-    /// Empties the whole store, with every set in it, and resets this cache's report.
+    /// Empties the whole store, with every set and all results of `persist` functions in it, and
+    /// resets this cache's report.
     ///
     /// # Errors
     /// As for [`clear`](Self::clear).
