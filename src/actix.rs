@@ -2,6 +2,8 @@
 //!
 //! Wrap the application in [`SessionMiddleware`] last, so that it surrounds all other middleware:
 //! `app.wrap(SessionMiddleware::new())`.
+//!
+//! Needs the feature `actix`.
 
 use std::{
     future::{Ready, ready},
@@ -24,6 +26,18 @@ use crate::Session;
 /// The session covers the middleware within this one, extractors, the handler and the response's
 /// body. It is also in the request's extensions, where `web::ReqData<Session>` finds it. A request
 /// made within an isolated session is isolated.
+///
+/// ```
+/// use actix_web::{App, web::{self, Path}};
+/// use versioned_cache::{actix::SessionMiddleware, versioned_cache};
+///
+/// #[versioned_cache(key = name.clone(), ttl = "1m")]
+/// async fn greet(name: Path<String>) -> String {
+///     format!("Hello, {name}")
+/// }
+///
+/// let app = App::new().route("/{name}", web::get().to(greet)).wrap(SessionMiddleware::new());
+/// ```
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct SessionMiddleware;

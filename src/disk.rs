@@ -11,6 +11,8 @@ use crate::{Error, Store};
 
 /// A store in a folder of shard files, which any number of processes on one machine may share.
 ///
+/// Needs the feature `disk`, which is on by default.
+///
 /// ```
 /// use versioned_cache::{Config, DiskStore, configure};
 /// # let dir = tempfile::tempdir()?;

@@ -1,4 +1,71 @@
 //! Memoization that is never stale.
+//!
+//! [`#[versioned_cache]`](macro@versioned_cache) makes an expensive function fast, and a cheap
+//! *version function* tells whether its answer still holds. Cached functions that call each other
+//! form a graph, so a result goes when anything below it does.
+//!
+//! ```
+//! use std::{fs, io, path::Path, time::SystemTime};
+//! use versioned_cache::versioned_cache;
+//!
+//! fn stamp(file: &Path) -> io::Result<(u64, SystemTime)> {
+//!     let metadata = fs::metadata(file)?;
+//!     Ok((metadata.len(), metadata.modified()?))
+//! }
+//!
+//! #[versioned_cache(version = stamp(file)?)]
+//! fn words(file: &Path) -> io::Result<usize> {
+//!     Ok(fs::read_to_string(file)?.split_whitespace().count())
+//! }
+//!
+//! #[versioned_cache] // no version of its own: it follows that of `words`
+//! fn summary(file: &Path) -> io::Result<String> {
+//!     Ok(format!("{} words", words(file)?))
+//! }
+//!
+//! # let dir = tempfile::tempdir()?;
+//! # let file = dir.path().join("notes.txt");
+//! fs::write(&file, "one two")?;
+//! assert_eq!(summary(&file)?, "2 words");
+//! fs::write(&file, "one two three")?;
+//! assert_eq!(summary(&file)?, "3 words");
+//! # Ok::<(), io::Error>(())
+//! ```
+//!
+//! # Where to look
+//!
+//! | To | Use |
+//! |---|---|
+//! | Cache a function, sync or async | [`#[versioned_cache]`](macro@versioned_cache) |
+//! | Read each version once per request or batch step | [`Session`] |
+//! | Drop results after a write, where there is no cheap version | [`depends_on`], [`invalidate`], [`Key`] |
+//! | Let a body say when its result ends | [`expire_in`], [`expire_at`] |
+//! | Make cached calls on other threads or tasks from a cached body | [`CallContext`] |
+//! | Keep results over restarts, and share them between processes | the option `persist`, [`configure`], [`Store`] |
+//! | Cache values that no function makes | [`Cache`] |
+//! | See what hits, and why something missed | [`stats`], [`Explanation`] |
+//! | Test cached code | [`Session::isolated`], `TestClock` |
+//!
+//! The cache knows only what you tell it: data that no version, path or deadline covers can go
+//! stale. What it can't prove current it computes again, and a failing store gives misses, not errors.
+//!
+//! # Features
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `disk` (default) | `DiskStore`, which is also the default store, and `CachedSource` |
+//! | `sqlite`, `postgres` | `SqlStore` |
+//! | `redis` | `RedisStore` |
+//! | `tower`, `actix` | `tower::SessionLayer` and `actix::SessionMiddleware`: a session for each request |
+//! | `metrics` | The statistics, for any recorder of the `metrics` crate |
+//! | `test-util` | `TestClock` |
+//!
+//! # Environment
+//!
+//! | Variable | Effect |
+//! |---|---|
+//! | `VERSIONED_CACHE_DIR` | The folder of the default store, in place of one under the program's name in the platform's cache folder |
+//! | `VERSIONED_CACHE_OFF=1` | Runs every body, and still delivers invalidations |
 
 #![forbid(unsafe_code)]
 #![cfg_attr(docsrs, feature(doc_cfg))]

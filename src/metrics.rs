@@ -3,6 +3,8 @@
 //! Install a recorder, and the figures of [`stats`] arrive in it once a second from a thread of
 //! their own. Calls do nothing for this. Each metric's name begins with `versioned_cache_`, and its
 //! label `function` is the name of a cached function or a named cache.
+//!
+//! Needs the feature `metrics`.
 
 use std::{
     collections::BTreeMap,

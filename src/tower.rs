@@ -2,6 +2,8 @@
 //!
 //! Add [`SessionLayer`] last, so that it surrounds all other layers. With axum that is
 //! `router.layer(SessionLayer::new())`.
+//!
+//! Needs the feature `tower`.
 
 use std::{
     pin::Pin,
@@ -20,6 +22,18 @@ use crate::Session;
 ///
 /// The session covers the layers within this one, extractors, the handler and the response's body.
 /// It is also in the request's extensions. A request made within an isolated session is isolated.
+///
+/// ```
+/// use axum::{Router, extract::Path, routing::get};
+/// use versioned_cache::{tower::SessionLayer, versioned_cache};
+///
+/// #[versioned_cache(ttl = "1m")]
+/// async fn greet(Path(name): Path<String>) -> String {
+///     format!("Hello, {name}")
+/// }
+///
+/// let app: Router = Router::new().route("/{name}", get(greet)).layer(SessionLayer::new());
+/// ```
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct SessionLayer;

@@ -23,6 +23,24 @@ use crate::{
 /// Once it has returned, no session that starts later sees an old value, in this process or in one
 /// that shares the store. It may block on the store: async code has [`invalidate_async`].
 ///
+/// Call it after the write, or after its transaction has committed.
+///
+/// ```
+/// use versioned_cache::{invalidate, versioned_cache};
+///
+/// #[versioned_cache(depends_on(("user", id, "profile")), helpers)]
+/// fn card(id: u32) -> String {
+///     format!("card {id}")
+/// }
+///
+/// card(1);
+/// card(10);
+/// invalidate(("user", 1))?;
+/// assert!(!card::explain(1).is_hit());
+/// assert!(card::explain(10).is_hit());
+/// # Ok::<(), versioned_cache::Error>(())
+/// ```
+///
 /// # Errors
 /// If the path is empty or past a limit, or if the store fails. In the last case it has taken
 /// effect in this process, and is delivered when the store is back.
@@ -84,6 +102,25 @@ pub(crate) async fn publish(
 /// Makes the result of the running cached body depend on `path`. Outside one it does nothing.
 ///
 /// It may come at any point in the body: an invalidation of `path` since the body began counts.
+///
+/// ```
+/// use versioned_cache::{depends_on, invalidate, versioned_cache};
+/// # fn members(_: &str) -> Vec<u32> { vec![7, 8] }
+///
+/// #[versioned_cache(helpers)]
+/// fn team_page(team: &str) -> String {
+///     let members = members(team);
+///     for id in &members {
+///         depends_on(("user", id));
+///     }
+///     format!("{team}: {members:?}")
+/// }
+///
+/// team_page("sales");
+/// invalidate(("user", 8))?;
+/// assert!(!team_page::explain("sales").is_hit());
+/// # Ok::<(), versioned_cache::Error>(())
+/// ```
 pub fn depends_on(path: impl Into<Key>) {
     let path = path.into();
     scope::with(|scope| match (scope.frame, path.check()) {
@@ -100,6 +137,28 @@ pub fn expire_at(time: SystemTime) {
 }
 
 /// [`expire_at`] for a time that is `duration` from now.
+///
+/// It suits a lifetime that only the body learns. For one that is known before, there is `ttl`.
+///
+/// ```
+/// use std::time::Duration;
+/// use versioned_cache::{expire_in, versioned_cache};
+/// # fn log_in(_: &str) -> (String, Duration) { ("token".into(), Duration::from_secs(3600)) }
+///
+/// #[versioned_cache]
+/// fn access_token(account: &str) -> String {
+///     let (token, lifetime) = log_in(account);
+///     expire_in(lifetime / 2);
+///     token
+/// }
+/// # let clock = versioned_cache::TestClock::new();
+/// # clock.run(|| {
+/// #     access_token("shop");
+/// #     clock.advance(Duration::from_secs(1800));
+/// #     access_token("shop");
+/// # });
+/// # assert_eq!(versioned_cache::stats()[0].misses, 2);
+/// ```
 pub fn expire_in(duration: Duration) {
     set_deadline(|now| clock::after(now, duration));
 }

@@ -16,7 +16,19 @@ const MAX_SEGMENTS: usize = 64;
 /// A path: a list of text segments, such as `("user", 7)`.
 ///
 /// A string is a path of one segment, whatever it contains. A tuple has a segment for each
-/// element, and an iterator can be collected into a path of any length.
+/// element, and an iterator can be collected into a path.
+///
+/// A path has 1 to 64 segments, each of up to 4 KiB.
+///
+/// ```
+/// use versioned_cache::Key;
+///
+/// assert_eq!(Key::from(("user", 7)), Key::from(("user", "7")));
+/// assert_eq!(Key::from("user/7").segments().count(), 1);
+///
+/// let split: Key = "user/7".split('/').collect();
+/// assert_eq!(split, Key::from(("user", 7)));
+/// ```
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Key(
     /// Each segment as `<length>:<text>`, so that a path's prefixes are prefixes of this text.

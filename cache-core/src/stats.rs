@@ -79,6 +79,22 @@ pub struct Stats {
 pub struct AllStats(Vec<Stats>);
 
 /// The statistics of every function called so far and every live named cache.
+///
+/// ```
+/// use versioned_cache::{stats, versioned_cache};
+///
+/// #[versioned_cache(name = "square")]
+/// fn square(n: u64) -> u64 {
+///     n * n
+/// }
+///
+/// assert_eq!(square(3) + square(3), 18);
+///
+/// let all = stats();
+/// let square = all.iter().find(|it| it.name == "square").unwrap();
+/// assert_eq!((square.misses, square.hits), (1, 1));
+/// print!("{all}"); // as a table
+/// ```
 pub fn stats() -> AllStats {
     let tables: Vec<_> = TABLES.lock().iter().filter_map(Weak::upgrade).collect();
     let mut all: Vec<_> = tables

@@ -20,6 +20,26 @@ use crate::{
 /// Cached calls made under it have results of their own, in memory only, so tests that run at the
 /// same time don't notice. Between steps it runs as real time does. It is no session: each call
 /// under it sees the time anew, unless a [`Session`](crate::Session) holds its answer.
+///
+/// Needs the feature `test-util`.
+///
+/// ```
+/// use std::time::Duration;
+/// use versioned_cache::{TestClock, versioned_cache};
+///
+/// #[versioned_cache(ttl = "1h", helpers)]
+/// fn forecast(city: &str) -> String {
+///     format!("sun in {city}")
+/// }
+///
+/// let clock = TestClock::new();
+/// clock.run(|| {
+///     forecast("Oslo");
+///     assert!(forecast::explain("Oslo").is_hit());
+///     clock.advance(Duration::from_secs(3600));
+///     assert!(!forecast::explain("Oslo").is_hit());
+/// });
+/// ```
 #[derive(Clone)]
 pub struct TestClock(Context);
 

@@ -11,6 +11,8 @@ use crate::{Error, Store};
 ///
 /// An invalidation reaches the memory of other processes in about 20 ms.
 ///
+/// Needs the feature `redis`.
+///
 /// ```no_run
 /// use versioned_cache::{Config, RedisStore, configure};
 ///

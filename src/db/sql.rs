@@ -5,6 +5,8 @@ use crate::Store;
 /// A store in SQLite, for one machine, or in PostgreSQL, for many. It evicts nothing.
 ///
 /// It creates its own tables, whose names begin with `versioned_cache_`.
+///
+/// Needs the feature `sqlite` or `postgres`, each of which adds its constructor.
 #[derive(Clone, Debug)]
 pub struct SqlStore(pub(super) Store);
 

@@ -24,6 +24,25 @@ const MAX_INDENT: usize = 16;
 ///
 /// The first line of its `Display` is the verdict, such as `prices: miss (expired)`. The lines below
 /// list what the result rests on; for a miss, that is what the last result in memory did.
+///
+/// The option `helpers` gives a function `f` the `f::explain` that makes one.
+///
+/// ```
+/// use versioned_cache::{invalidate, versioned_cache};
+///
+/// #[versioned_cache(name = "page", depends_on("menu"), helpers)]
+/// fn page(title: &str) -> String {
+///     format!("<h1>{title}</h1>")
+/// }
+///
+/// page("Home");
+/// assert!(page::explain("Home").is_hit());
+///
+/// invalidate("menu")?;
+/// let why = page::explain("Home").to_string();
+/// assert!(why.starts_with("page: miss (invalidated"), "{why}");
+/// # Ok::<(), versioned_cache::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Explanation {
     /// The tier, or the reason for the miss.

@@ -16,6 +16,25 @@ use self::{
 ///
 /// A session holds its first 10,000 results whatever expires or is invalidated elsewhere, and sees
 /// its own invalidations. Keep it short: it never notices a new version. Clones are the same session.
+///
+/// ```
+/// use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+/// use versioned_cache::{Session, versioned_cache};
+///
+/// static RATE: AtomicU32 = AtomicU32::new(20);
+///
+/// #[versioned_cache(version = RATE.load(SeqCst))]
+/// fn tax(net: u32) -> u32 {
+///     net * RATE.load(SeqCst) / 100
+/// }
+///
+/// Session::new().run(|| {
+///     assert_eq!(tax(100), 20);
+///     RATE.store(25, SeqCst);
+///     assert_eq!(tax(100), 20); // one answer within the session
+/// });
+/// assert_eq!(tax(100), 25);
+/// ```
 #[derive(Clone)]
 pub struct Session(Context);
 
@@ -31,6 +50,19 @@ impl Session {
     /// A session that neither reads nor fills the shared cache, for tests and open transactions.
     ///
     /// Its invalidations still reach everyone. A cached body that opens one is not cached.
+    ///
+    /// ```
+    /// use versioned_cache::{Session, versioned_cache};
+    ///
+    /// #[versioned_cache(skip(rows))]
+    /// fn count(rows: &[&str]) -> usize {
+    ///     rows.len()
+    /// }
+    ///
+    /// // Two tests, each with data of its own.
+    /// assert_eq!(Session::isolated().run(|| count(&["Ada"])), 1);
+    /// assert_eq!(Session::isolated().run(|| count(&[])), 0);
+    /// ```
     pub fn isolated() -> Self {
         scope::with(|scope| scope.frame.inspect(|frame| frame.spoil()).is_some());
         Self::of(State::new(Kind::Isolated))
@@ -91,6 +123,31 @@ impl fmt::Debug for Session {
 ///
 /// A cached call made on another thread is a dependency of the running body **only** under its
 /// `CallContext`, and only if it ends before the body does.
+///
+/// With rayon it is `items.par_iter().map(|item| context.run(|| f(item)))`, and with tasks
+/// `tokio::spawn(context.scope(f(item)))`.
+///
+/// ```
+/// use std::thread;
+/// use versioned_cache::{CallContext, invalidate, versioned_cache};
+///
+/// #[versioned_cache(depends_on(("part", number)))]
+/// fn part(number: u32) -> u32 {
+///     number * number
+/// }
+///
+/// #[versioned_cache(helpers)]
+/// fn whole() -> u32 {
+///     let context = CallContext::current();
+///     let other = thread::spawn(move || context.run(|| part(1)));
+///     part(2) + other.join().unwrap()
+/// }
+///
+/// assert_eq!(whole(), 5);
+/// invalidate(("part", 1))?;
+/// assert!(!whole::explain().is_hit());
+/// # Ok::<(), versioned_cache::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct CallContext(Context);
 

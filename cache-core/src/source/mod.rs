@@ -32,8 +32,9 @@ const MEMORY: usize = 64 << 20;
 ///
 /// Everything cached is dropped when the source's uid or data version changes, or the format does.
 ///
+/// Needs the feature `disk`, which is on by default.
+///
 /// ```
-/// # use cache_core as versioned_cache;
 /// use versioned_cache::{CachedSource, Source};
 ///
 /// struct Lengths;
@@ -46,10 +47,10 @@ const MEMORY: usize = 64 << 20;
 ///     fn get(&self, key: &str) -> Option<usize> { Some(key.len()) }
 /// }
 ///
-/// # fn open(dir: &std::path::Path) -> Result<(), versioned_cache::Error> {
-/// let cached = CachedSource::builder(Lengths, dir).build()?;
+/// # let dir = tempfile::tempdir()?;
+/// let cached = CachedSource::builder(Lengths, dir.path()).build()?;
 /// assert_eq!(cached.get("three"), Some(5));
-/// # Ok(()) }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct CachedSource<S> {
     settings: CachedSourceBuilder<S>,

@@ -4,7 +4,7 @@ use std::{collections::HashSet, fmt, path::PathBuf, time::Duration};
 
 use serde::{Serialize, de::DeserializeOwned};
 
-/// Values by key, which are slow to get.
+/// Values by key, which are slow to get. [`CachedSource`](super::CachedSource) has an example.
 pub trait Source {
     /// What the keys have.
     type Value: Serialize + DeserializeOwned;

@@ -15,7 +15,11 @@ use crate::{
     mark,
 };
 
-/// A place where results outlive the process. Every kind of store converts into it.
+/// A place where results outlive the process. Clones are the same store.
+///
+/// `DiskStore`, `SqlStore` and `RedisStore` convert into it, and [`Config::store`] and
+/// [`CacheBuilder::store`](crate::CacheBuilder::store) take any of them. Name this type to choose
+/// one at run time.
 #[derive(Clone)]
 pub struct Store(pub(crate) Arc<Link>);
 

@@ -13,7 +13,7 @@ use crate::{Error, ErrorKind, backend::error};
 
 static PRIMARY: OnceLock<Arc<Link>> = OnceLock::new();
 
-/// The settings of the whole program, for `configure`.
+/// The settings of the whole program, for [`configure`].
 #[derive(Clone, Debug, Default)]
 #[must_use = "pass it to `configure`"]
 pub struct Config {
@@ -41,7 +41,24 @@ pub static VERSIONED_CACHE_DEFAULT_STORE: [fn(Option<PathBuf>) -> Option<Store>]
 #[distributed_slice]
 pub(crate) static VERSIONED_CACHE_NEEDS_STORE: [fn() -> bool];
 
-/// Applies `config`, unless the store is settled already.
+/// Chooses the store of all cached functions. Call it once, at the start of `main`.
+///
+/// Without it, a program that has a `persist` function uses a folder of its own name in the
+/// platform's cache folder, such as `~/.cache/<program>`. `VERSIONED_CACHE_DIR` names another, and
+/// gives one to a program without `persist` too. Both need the feature `disk`.
+///
+/// ```
+/// use versioned_cache::{Config, DiskStore, configure};
+/// # let dir = tempfile::tempdir()?;
+///
+/// configure(Config::new().store(DiskStore::open(&dir)?))?;
+/// assert!(configure(Config::new()).is_err());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// # Errors
+/// If the store is settled already: by an earlier `configure`, a cached call, an invalidation, or a
+/// named cache's `get_or_compute`.
 pub fn configure(config: Config) -> Result<(), Error> {
     let link = config.store.map_or_else(default_link, |store| store.0);
     PRIMARY.set(link).map_err(|_| {
