@@ -15,8 +15,8 @@ use std::{
     time::Duration,
 };
 
-use crate::Error;
 pub use crate::error::{error, io_error};
+use crate::{Error, ErrorKind};
 
 /// The longest table, tenant, freshness or path segment, in bytes.
 pub const MAX_NAME: usize = 4 << 10;
@@ -95,6 +95,25 @@ pub struct Address<'a> {
     pub key: &'a [u8],
 }
 
+impl Address<'_> {
+    /// Refuses names and keys past their limits.
+    pub fn check(&self) -> Result<(), Error> {
+        check_size("a table's name", self.table.len(), MAX_NAME)?;
+        check_size("a tenant", self.tenant.len(), MAX_NAME)?;
+        check_size("a freshness", self.freshness.len(), MAX_NAME)?;
+        check_size("a key", self.key.len(), MAX_KEY)
+    }
+}
+
+/// Refuses `what` if it has more bytes than `limit`.
+pub fn check_size(what: &str, bytes: usize, limit: usize) -> Result<(), Error> {
+    if bytes <= limit {
+        return Ok(());
+    }
+    let problem = format_args!("{what} has {bytes} bytes, and the limit is {limit}");
+    Err(error(ErrorKind::InvalidInput, problem))
+}
+
 /// A stored value with the engine's notes on it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Record {
@@ -151,6 +170,16 @@ pub enum Tables<'a> {
     Named(&'a str),
     /// Every table whose name begins so. The empty prefix takes all.
     Prefixed(&'a str),
+}
+
+impl Tables<'_> {
+    /// Whether `table` is one of them.
+    pub fn include(self, table: &str) -> bool {
+        match self {
+            Self::Named(name) => table == name,
+            Self::Prefixed(prefix) => table.starts_with(prefix),
+        }
+    }
 }
 
 /// The hash of something that can be invalidated. A collision costs a miss and nothing else.

@@ -1,8 +1,8 @@
 //! The limits on a record's address and size, and the hashes that databases index it by.
 
 use cache_core::{
-    Error, ErrorKind,
-    backend::{Address, MAX_KEY, MAX_NAME, Record, error},
+    Error,
+    backend::{Address, Record, check_size},
 };
 use xxhash_rust::xxh3::{Xxh3Default, xxh3_128};
 
@@ -28,23 +28,8 @@ pub(crate) fn digest(parts: &[&[u8]]) -> Digest {
     hasher.digest128().to_be_bytes()
 }
 
-pub(crate) fn check_address(at: &Address<'_>) -> Result<(), Error> {
-    check("table name", at.table.len(), MAX_NAME)?;
-    check("tenant", at.tenant.len(), MAX_NAME)?;
-    check("freshness", at.freshness.len(), MAX_NAME)?;
-    check("key", at.key.len(), MAX_KEY)
-}
-
 /// `limit` is the most that the store takes for a value and its basis.
 pub(crate) fn check_record(at: &Address<'_>, record: &Record, limit: usize) -> Result<(), Error> {
-    check_address(at)?;
-    check("value", record.value.len() + record.basis.len(), limit)
-}
-
-fn check(what: &str, length: usize, limit: usize) -> Result<(), Error> {
-    if length <= limit {
-        return Ok(());
-    }
-    let message = format!("a {what} of {length} bytes is past the limit of {limit} bytes");
-    Err(error(ErrorKind::InvalidInput, message))
+    at.check()?;
+    check_size("a value", record.value.len() + record.basis.len(), limit)
 }

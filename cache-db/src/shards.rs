@@ -107,10 +107,7 @@ fn for_each_page(
 ) -> Result<(), Error> {
     let mut page = store.shards_after(&[])?;
     while let Some(last) = page.last().map(|shard| shard.digest.clone()) {
-        page.retain(|shard| match tables {
-            Tables::Named(name) => shard.table == name,
-            Tables::Prefixed(prefix) => shard.table.starts_with(prefix),
-        });
+        page.retain(|shard| tables.include(&shard.table));
         if !page.is_empty() {
             each(&page)?;
         }

@@ -8,7 +8,6 @@ use std::{
 use cache_core::backend::{Address, Position, Record, Tables};
 
 use crate::{
-    reclaim::includes,
     shard::{
         header::Content,
         view::{Shard, View},
@@ -70,9 +69,7 @@ impl Tenants {
                     {
                         visit(&path, Err("it was made for another path"));
                     }
-                    Some((file, Content::Shard(header)))
-                        if includes(tables, &header.names.table) =>
-                    {
+                    Some((file, Content::Shard(header))) if tables.include(&header.names.table) => {
                         let shard = Shard::map(file, header)?;
                         let view = shard.view().map(View::streaming);
                         visit(&path, view.ok_or("its index is lost"));

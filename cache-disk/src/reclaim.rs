@@ -38,13 +38,6 @@ struct Candidate {
     path: PathBuf,
 }
 
-pub(crate) fn includes(tables: Tables<'_>, table: &str) -> bool {
-    match tables {
-        Tables::Named(name) => table == name,
-        Tables::Prefixed(prefix) => table.starts_with(prefix),
-    }
-}
-
 impl Tenants {
     /// Calls `visit` for each place that may belong to `tables`.
     pub(crate) fn each_place(
@@ -56,7 +49,7 @@ impl Tenants {
             for place in self.folder.places(&table)? {
                 if self
                     .table_of(&place, tables)?
-                    .is_some_and(|name| !includes(tables, &name))
+                    .is_some_and(|name| !tables.include(&name))
                 {
                     break;
                 }
@@ -88,7 +81,7 @@ impl Tenants {
             let mut removed = self.folder.remove(&place.dir.join(DRAFT))?;
             for path in self.folder.shards(place)? {
                 let goes = match self.examine(&path)? {
-                    Some((_, Content::Shard(header))) => includes(tables, &header.names.table),
+                    Some((_, Content::Shard(header))) => tables.include(&header.names.table),
                     Some((_, Content::Unreadable(_))) => takes_unreadable,
                     Some((_, Content::Foreign)) | None => false,
                 };

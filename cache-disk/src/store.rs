@@ -10,8 +10,8 @@ use std::{
 use cache_core::{
     Error, ErrorKind,
     backend::{
-        Address, Backend, Changes, Found, Lease, MAX_KEY, MAX_NAME, Mark, Pace, Position, Record,
-        Stamps, Tables, error, io_error,
+        Address, Backend, Changes, Found, Lease, Mark, Pace, Position, Record, Stamps, Tables,
+        check_size, error, io_error,
     },
 };
 use cache_signal::{PACE, SignalFile};
@@ -182,13 +182,11 @@ impl DiskStore {
     fn check_size(&self, at: &Address<'_>, record: &Record) -> Result<(), Error> {
         let header = header_len(at.table.len() + at.tenant.len() + at.freshness.len());
         let needed = file_len(header, 1, encoded_len(at.key, record));
-        within(
-            "a shard with this value alone",
-            needed,
-            self.tenants.limits.shard,
-        )
-        .map_err(|cause| error(cause.kind(), format_args!("{cause} (max_size)")))?;
-        within("a basis", record.basis.len() as u64, u32::MAX.into())
+        let size = |bytes| usize::try_from(bytes).unwrap_or(usize::MAX);
+        let limit = size(self.tenants.limits.shard);
+        check_size("a shard with this value alone", size(needed), limit)
+            .map_err(|cause| error(cause.kind(), format_args!("{cause} (max_size)")))?;
+        check_size("a basis", record.basis.len(), u32::MAX as usize)
     }
 
     /// What was written stays written if this fails, and the next write tries again.
@@ -199,12 +197,12 @@ impl DiskStore {
 
 impl Backend for DiskStore {
     fn get(&self, at: &Address<'_>) -> Result<Found, Error> {
-        check_address(at)?;
+        at.check()?;
         self.named("read", self.tenants.get(at))
     }
 
     fn put(&self, at: &Address<'_>, record: &Record, replaces: u64) -> Result<bool, Error> {
-        check_address(at)?;
+        at.check()?;
         self.check_size(at, record)?;
         let written = self.named("write to", self.tenants.put(at, record, replaces))?;
         self.keep_budget();
@@ -212,7 +210,7 @@ impl Backend for DiskStore {
     }
 
     fn remove(&self, at: &Address<'_>) -> Result<(), Error> {
-        check_address(at)?;
+        at.check()?;
         self.named("write to", self.tenants.remove(at))
     }
 
@@ -287,19 +285,4 @@ impl fmt::Debug for DiskStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("DiskStore").field(&self.dir()).finish()
     }
-}
-
-fn check_address(at: &Address<'_>) -> Result<(), Error> {
-    within("a table's name", at.table.len() as u64, MAX_NAME as u64)?;
-    within("a tenant", at.tenant.len() as u64, MAX_NAME as u64)?;
-    within("a freshness", at.freshness.len() as u64, MAX_NAME as u64)?;
-    within("a key", at.key.len() as u64, MAX_KEY as u64)
-}
-
-fn within(what: &str, len: u64, limit: u64) -> Result<(), Error> {
-    if len > limit {
-        let message = format_args!("{what} has {len} bytes, and the limit is {limit}");
-        return Err(error(ErrorKind::InvalidInput, message));
-    }
-    Ok(())
 }

@@ -1,4 +1,5 @@
-//! Judges a result that is in memory: the one place that decides whether an entry may be served.
+//! Judges a result that is in memory, and says why not if it can't be served. The quick looks of
+//! `attribute` only accept what this would, and leave all doubt to it.
 
 use std::sync::Arc;
 

@@ -10,7 +10,7 @@ use tokio_postgres::Row;
 
 use super::connection::{Database, Decoded, Values};
 use crate::{
-    address::{check_address, check_record, key_digest, shard_digest},
+    address::{check_record, key_digest, shard_digest},
     log::now,
     remote::pool::Lane,
     shards::{Entry, MAX_VALUE, PAGE_BYTES, PAGE_ROWS, Put, Shard, Shards},
@@ -48,7 +48,7 @@ const RECORDS: &str = "
     WHERE coalesce(bytes_before, 0) < $4 ORDER BY digest";
 
 pub(super) fn get(database: &Database, at: &Address<'_>) -> Result<Found, Error> {
-    check_address(at)?;
+    at.check()?;
     let (shard, digest) = (&shard_digest(at)[..], &key_digest(at.key)[..]);
     let [table, tenant, freshness] = names(at);
     let fetch = |room: i64, bytes: usize| {
@@ -105,7 +105,7 @@ pub(super) fn put(
 }
 
 pub(super) fn remove(database: &Database, at: &Address<'_>) -> Result<(), Error> {
-    check_address(at)?;
+    at.check()?;
     let (shard, digest) = (&shard_digest(at)[..], &key_digest(at.key)[..]);
     let [table, tenant, freshness] = names(at);
     let values: Values = &[&shard, &table, &tenant, &freshness, &digest, &at.key];

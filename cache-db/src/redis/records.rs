@@ -14,7 +14,7 @@ use super::{
     node::{Lua, Request},
 };
 use crate::{
-    address::{Digest, check_address, check_record, key_digest},
+    address::{Digest, check_record, key_digest},
     log::{now, random},
     remote::pool::Lane,
 };
@@ -49,7 +49,7 @@ impl Records {
     }
 
     pub(super) fn get(&self, at: &Address<'_>) -> Result<Found, Error> {
-        check_address(at)?;
+        at.check()?;
         let (other_freshness, mut rows): (bool, Vec<Row>) = self.call("get", at, None::<u8>)?;
         Ok(match rows.pop().and_then(decode) {
             Some((_, record)) => Found::Record(record),
@@ -78,7 +78,7 @@ impl Records {
     }
 
     pub(super) fn remove(&self, at: &Address<'_>) -> Result<(), Error> {
-        check_address(at)?;
+        at.check()?;
         self.call("remove", at, None::<u8>)
     }
 

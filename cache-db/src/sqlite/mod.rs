@@ -25,7 +25,7 @@ use cache_signal::{Locks, PACE, is_absent};
 
 use self::{connection::Commit, file::File, journal::Journal};
 use crate::{
-    address::{check_address, check_record},
+    address::check_record,
     shards::{self, MAX_VALUE, Sweeper},
 };
 
@@ -86,7 +86,7 @@ impl fmt::Debug for Sqlite {
 
 impl Backend for Sqlite {
     fn get(&self, at: &Address<'_>) -> Result<Found, Error> {
-        check_address(at)?;
+        at.check()?;
         let found = self.file.read(|database| records::get(database, at))?;
         Ok(found.unwrap_or(Found::Nothing))
     }
@@ -100,7 +100,7 @@ impl Backend for Sqlite {
     }
 
     fn remove(&self, at: &Address<'_>) -> Result<(), Error> {
-        check_address(at)?;
+        at.check()?;
         if !self.file.exists()? {
             return Ok(());
         }
