@@ -12,7 +12,7 @@ use std::{
 };
 
 use cache_core::backend::{Address, Tables};
-use cache_signal::{Access, Lock, Locks, OpenFile, is_absent};
+use cache_signal::{Access, Lock, Locks, OpenFile, is_absent, outlast_recent_looks};
 use xxhash_rust::xxh3::xxh3_128;
 
 use crate::{
@@ -226,7 +226,9 @@ impl Folder {
             self.system.permit(Operation::Open, &draft)?;
             let filled = fill(OpenFile::open(&draft, Access::Create)?)?;
             self.system.permit(Operation::Rename, path)?;
-            fs::rename(&draft, path).map(|()| filled)
+            fs::rename(&draft, path)?;
+            outlast_recent_looks();
+            Ok(filled)
         };
         attempt().inspect_err(|_| _ = self.remove(&draft))
     }
@@ -234,7 +236,8 @@ impl Folder {
     /// Removes a file, and tells whether there was one.
     pub(crate) fn remove(&self, path: &Path) -> io::Result<bool> {
         self.system.permit(Operation::Remove, path)?;
-        Ok(if_present(fs::remove_file(path))?.is_some())
+        let removed = if_present(fs::remove_file(path))?;
+        Ok(removed.inspect(|()| outlast_recent_looks()).is_some())
     }
 
     /// Removes the folders of a place, as far as they are empty.

@@ -35,7 +35,7 @@ pub(crate) struct Tenants {
 impl Tenants {
     pub(crate) fn get(&self, at: &Address<'_>) -> io::Result<Found> {
         if let Some(open) = self.open.get(at)
-            && let Some(view) = open.shard.view_if_current()
+            && let Some(view) = open.shard.view_if_recent()
         {
             return Ok(self.read(view, at));
         }

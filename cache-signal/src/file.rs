@@ -4,12 +4,26 @@ use std::{
     fs::{self, File, Metadata, OpenOptions},
     io::{self, ErrorKind},
     path::{Path, PathBuf},
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    sync::atomic::{
+        AtomicU64,
+        Ordering::{Acquire, Relaxed, Release},
+    },
     time::{Duration, Instant, UNIX_EPOCH},
 };
 
 /// How long [`OpenFile::len_if_linked`] goes without walking the path.
 const PATH_CHECK: Duration = Duration::from_millis(10);
+
+/// How long [`OpenFile::recent_len`] goes without any system call.
+const RECENT: Duration = Duration::from_micros(10);
+
+/// Waits until all who use [`OpenFile::recent_len`] will notice a file's removal or replacement.
+pub fn outlast_recent_looks() {
+    let began = Instant::now();
+    while began.elapsed() <= RECENT {
+        std::hint::spin_loop();
+    }
+}
 
 /// How to open a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +44,9 @@ pub struct OpenFile {
     opened: Instant,
     /// When the path last led here, in nanoseconds after `opened`.
     checked: AtomicU64,
+    /// Until when, on the same scale, `recent_len` may answer with `len`.
+    recent_until: AtomicU64,
+    len: AtomicU64,
 }
 
 /// Whether an error proves that there is no such file.
@@ -64,6 +81,8 @@ impl OpenFile {
             writable,
             opened: Instant::now(),
             checked: AtomicU64::new(0),
+            recent_until: AtomicU64::new(0),
+            len: AtomicU64::new(0),
         })
     }
 
@@ -111,6 +130,21 @@ impl OpenFile {
             return Some(len);
         }
         self.len_if_current()
+    }
+
+    /// What [`Self::len_if_linked`] said within the last 10 µs, which spares a run of reads most of
+    /// its system calls. The file may have grown since.
+    #[inline]
+    pub fn recent_len(&self) -> Option<u64> {
+        let age = self.opened.elapsed().as_nanos() as u64;
+        if age < self.recent_until.load(Acquire) {
+            return Some(self.len.load(Relaxed));
+        }
+        let len = self.len_if_linked()?;
+        self.len.store(len, Relaxed);
+        self.recent_until
+            .store(age + RECENT.as_nanos() as u64, Release);
+        Some(len)
     }
 
     /// Fills `buffer` from `offset` on.

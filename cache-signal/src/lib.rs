@@ -13,7 +13,7 @@ mod process;
 mod signal;
 mod words;
 
-pub use file::{Access, OpenFile, is_absent};
+pub use file::{Access, OpenFile, is_absent, outlast_recent_looks};
 pub use locks::{Lock, Locks};
 pub use mapping::Mapping;
 pub use process::{PerProcess, at_exit, boot_id};

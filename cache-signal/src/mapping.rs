@@ -96,6 +96,20 @@ impl Mapping {
         }
     }
 
+    /// Asks the processor to fetch the bytes from `offset` on, where it has a way to be asked.
+    #[inline]
+    pub fn prefetch(&self, offset: u64, len: u64) {
+        for line in (offset..offset.saturating_add(len)).step_by(64) {
+            let _address = self.map.as_ptr().wrapping_add(line as usize);
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: every x86-64 has this instruction, which never faults, whatever the address.
+            unsafe {
+                use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+                _mm_prefetch::<_MM_HINT_T0>(_address.cast());
+            }
+        }
+    }
+
     /// A copy of `len` bytes from `offset` on, if they are mapped.
     #[inline]
     pub fn copy(&self, offset: u64, len: usize) -> Option<Vec<u8>> {

@@ -14,6 +14,7 @@ use crate::{checksum::words, system::System};
 
 /// A use within this many nanoseconds of the last one is not noted in the header.
 const USE_RESOLUTION: u64 = 10_000;
+const PREFETCH: u64 = 1024;
 
 #[derive(Debug)]
 pub(crate) struct Shard {
@@ -61,6 +62,12 @@ impl Shard {
     /// `None` if the file has to be opened again: it is replaced, damaged or has outgrown the map.
     pub(crate) fn view_if_current(&self) -> Option<View<'_>> {
         let view = self.view_with(|| self.file.len_if_linked());
+        view.filter(|view| view.mapped == view.len)
+    }
+
+    /// The same for a reader. Whoever replaces or removes a shard waits until this notices.
+    pub(crate) fn view_if_recent(&self) -> Option<View<'_>> {
+        let view = self.view_with(|| self.file.recent_len());
         view.filter(|view| view.mapped == view.len)
     }
 
@@ -155,6 +162,8 @@ impl View<'_> {
     }
 
     fn read(&self, offset: u64) -> Option<Stored> {
+        // The body's length is in the head, but its start can be on its way meanwhile.
+        self.shard.map.prefetch(offset, PREFETCH);
         let head = self.head(offset)?;
         head.with_body(self.bytes(offset + HEAD, head.body_len())?)
     }
