@@ -66,7 +66,7 @@ pub(crate) fn latest_read() -> Time {
     LATEST_READ.load(Acquire)
 }
 
-/// Call it before a result whose version was read at `time` goes into memory.
+/// Call it at the latest before a result whose version was read at `time` goes into memory.
 pub(crate) fn note_read(time: Time) {
     if time > latest_read() {
         LATEST_READ.fetch_max(time, Release);

@@ -66,6 +66,31 @@ struct Reader {
     caller: Option<Arc<Frame>>,
 }
 
+impl Reader {
+    /// The clock takes longer than all the rest of a hit, so it is read only if `is_timed`.
+    #[inline]
+    fn new(is_timed: bool, claim: Option<Claim>, caller: Option<Arc<Frame>>) -> Self {
+        let at = if is_timed {
+            clock::now()
+        } else {
+            clock::latest_read()
+        };
+        Self {
+            at,
+            is_timed,
+            claim,
+            caller,
+        }
+    }
+
+    /// The time of a new reading, which reads that begin later will not be dated before.
+    fn read_at(&self) -> Time {
+        let time = if self.is_timed { self.at } else { clock::now() };
+        clock::note_read(time);
+        time
+    }
+}
+
 impl Drop for Reader {
     #[inline]
     fn drop(&mut self) {
@@ -170,6 +195,12 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
         self.intent == Intent::Call && scope::is_empty()
     }
 
+    /// Other processes can order their reads with ours only by the clock.
+    #[inline]
+    fn has_store(self) -> bool {
+        self.instance.table.link.backend().is_some()
+    }
+
     #[inline(never)]
     fn find_in_scope(self) -> Found<S, Q> {
         self.look(|look, intent| {
@@ -188,18 +219,7 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
         blocks: bool,
     ) -> Step<Found<S, Q>> {
         if self.is_bare() {
-            // The clock takes longer than all the rest of a hit, and only a store needs it.
-            let is_timed = self.instance.table.link.backend().is_some();
-            return Step::Read(Reader {
-                at: if is_timed {
-                    clock::now()
-                } else {
-                    clock::latest_read()
-                },
-                is_timed,
-                claim: None,
-                caller: None,
-            });
+            return Step::Read(Reader::new(self.has_store(), None, None));
         }
         let is_own = |slot: Option<&Slot>| slot.is_some_and(|slot| asked.is(slot));
         let is_call = self.intent == Intent::Call;
@@ -249,12 +269,9 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
                 });
             }
             let caller = frame.filter(|_| intent != Intent::Explain).cloned();
-            Step::Read(Reader {
-                at: clock::now(),
-                is_timed: true,
-                claim,
-                caller,
-            })
+            // A session that was reset goes by the clock to tell what was read before that.
+            let was_reset = session.is_some_and(|session| session.generation() > 0);
+            Step::Read(Reader::new(self.has_store() || was_reset, claim, caller))
         })
     }
 
@@ -296,7 +313,7 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
                     Arc::new(Reading {
                         slot,
                         value: Arc::new(value),
-                        read_at: if turn.is_timed { turn.at } else { clock::now() },
+                        read_at: turn.read_at(),
                     })
                 });
             let mut seen = Seen {
