@@ -23,7 +23,8 @@ pub(super) const CASE: Case = Case {
 
 const CACHED: &str = "/shops/garden/report";
 const BASELINE: &str = "/shops/garden/baseline";
-const ROUNDS: usize = 7;
+const IN_SESSION: &str = "/shops/garden/baseline-in-session";
+const ROUNDS: usize = 15;
 
 fn run(_: &Options) -> Outcome {
     require("wrk")?;
@@ -62,14 +63,18 @@ fn start(program: &Path, folder: &Path) -> Server {
 fn throughput(shop: &Server) -> Row {
     assert_eq!(shop.get(CACHED), shop.get(BASELINE));
     // The routes take turns, so that a slow spell of the machine falls on both.
-    let rounds = [(); ROUNDS].map(|()| [CACHED, BASELINE].map(|path| wrk(shop, path)));
+    let rounds = [(); ROUNDS].map(|()| [CACHED, BASELINE, IN_SESSION].map(|path| wrk(shop, path)));
     assert_eq!(reports_computed(shop), 1, "the route stayed warm");
-    let [ours, baseline] = [0, 1].map(|route| {
+    let [ours, baseline, in_session] = [0, 1, 2].map(|route| {
         let mut rates = rounds.map(|round| round[route]);
         rates.sort_by(f64::total_cmp);
         rates[ROUNDS / 2]
     });
-    let figures = [(OURS, ours), ("version query alone", baseline)];
+    let figures = [
+        (OURS, ours),
+        ("version query alone", baseline),
+        ("the same behind the layer", in_session),
+    ];
     let share = 100.0 * ours / baseline;
     Row::new(
         "Requests a second, warm, 32 connections",

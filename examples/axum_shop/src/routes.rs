@@ -37,6 +37,7 @@ pub(crate) fn router(db: Db, recorder: PrometheusHandle) -> Router {
         .route("/shops/{tenant}/prices", post(set_price))
         .route("/shops/{tenant}/report", get(report_json))
         .route("/metrics", get(metrics))
+        .route("/shops/{tenant}/baseline-in-session", get(baseline))
         .layer(SessionLayer::new())
         // Outside the layer, so that the comparison also counts the session's cost.
         .route("/shops/{tenant}/baseline", get(baseline))
@@ -51,8 +52,9 @@ async fn shop(State(db): State<Db>, Path(tenant): Path<String>) -> Result<Html<S
     Ok(Html(page::shop(&db, &tenant).await?.into()))
 }
 
-/// The attribute right on a handler. It needs no version, since it inherits that of `report`.
-#[versioned_cache(name = "report_json", handle(db))]
+/// The attribute right on a handler. It would inherit the version of `report`, but naming it makes
+/// a hit cheaper.
+#[versioned_cache(name = "report_json", version = revision(&db, &tenant).await?, handle(db))]
 async fn report_json(State(db): State<Db>, Path(tenant): Path<String>) -> Result<Json, Problem> {
     let report = report(&db, &tenant).await?;
     let json = serde_json::to_vec(&report).map_err(Problem::internal)?;
