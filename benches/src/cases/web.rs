@@ -24,7 +24,7 @@ pub(super) const CASE: Case = Case {
 const CACHED: &str = "/shops/garden/report";
 const BASELINE: &str = "/shops/garden/baseline";
 const IN_SESSION: &str = "/shops/garden/baseline-in-session";
-const ROUNDS: usize = 15;
+const ROUNDS: usize = 11;
 
 fn run(_: &Options) -> Outcome {
     require("wrk")?;
@@ -72,20 +72,22 @@ fn throughput(shop: &Server) -> Row {
     });
     let figures = [
         (OURS, ours),
-        ("version query alone", baseline),
-        ("the same behind the layer", in_session),
+        ("version query, outside the layer", baseline),
+        ("version query, behind the layer", in_session),
     ];
-    let share = 100.0 * ours / baseline;
-    Row::new(
+    let row = Row::new(
         "Requests a second, warm, 32 connections",
         Unit::Count,
         figures,
-    )
-    .target(
-        "at least 90% of the version query alone",
-        Unit::Percent.show(share),
-        share >= 90.0,
-    )
+    );
+    figures[1..].iter().fold(row, |row, (name, rate)| {
+        let share = 100.0 * ours / rate;
+        row.target(
+            format!("at least 90% of: {name}"),
+            Unit::Percent.show(share),
+            share >= 90.0,
+        )
+    })
 }
 
 /// Requests a second.

@@ -12,7 +12,5 @@
 
 pub use cache;
 
-#[path = "../../strict-user/src/forms.rs"]
 pub mod forms;
-#[path = "../../strict-user/src/no_prelude.rs"]
 pub mod no_prelude;

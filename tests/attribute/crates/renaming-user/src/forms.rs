@@ -1,0 +1,1 @@
+../../strict-user/src/forms.rs

@@ -1,0 +1,1 @@
+../../strict-user/src/no_prelude.rs
