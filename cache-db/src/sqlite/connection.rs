@@ -2,10 +2,7 @@
 
 use std::{
     path::Path,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
     time::{Duration, Instant},
 };
@@ -23,19 +20,33 @@ const TABLES: i64 = 5;
 const RETRY: Duration = Duration::from_millis(1);
 
 /// How long connections wait for a lock: about 2 s, or 10 ms once that has proved in vain.
-#[derive(Clone, Default)]
-pub(super) struct Waiting(Arc<AtomicBool>);
+#[derive(Default)]
+pub(super) struct Waiting(AtomicBool);
 
 impl Waiting {
     pub(super) fn set_brief(&self, brief: bool) {
         self.0.store(brief, Relaxed);
     }
 
-    /// Says whether to try again, after a pause.
-    fn goes_on(&self, tried: i32) -> bool {
-        thread::sleep(RETRY);
-        tried < if self.0.load(Relaxed) { 10 } else { 2000 }
+    /// Sets the wait for the connection's next work.
+    pub(super) fn apply(&self, database: &mut Connection) -> Outcome<()> {
+        Ok(database.busy_handler(Some(self.handler()))?)
     }
+
+    /// A plain function, since early versions of `rusqlite` take no closure.
+    fn handler(&self) -> fn(i32) -> bool {
+        if self.0.load(Relaxed) {
+            goes_on::<10>
+        } else {
+            goes_on::<2000>
+        }
+    }
+}
+
+/// Says whether to try again, after a pause.
+fn goes_on<const TRIES: i32>(tried: i32) -> bool {
+    thread::sleep(RETRY);
+    tried < TRIES
 }
 
 /// Whether a commit waits for the disk.
@@ -60,7 +71,7 @@ pub(super) fn open_writer(path: &Path, waiting: &Waiting) -> Outcome<Connection>
     // Changing the journal mode may fail at once, rather than wait, if another process is at it too.
     let started = Instant::now();
     while let Err(cause) = database.pragma_update(None, "journal_mode", "wal") {
-        if !is_busy(&cause) || !waiting.goes_on(started.elapsed().as_millis() as i32) {
+        if !is_busy(&cause) || !waiting.handler()(started.elapsed().as_millis() as i32) {
             return Err(cause.into());
         }
     }
@@ -83,8 +94,7 @@ fn open(path: &Path, flags: OpenFlags, waiting: &Waiting) -> Outcome<Connection>
     let flags = flags | OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     let mut database = Connection::open_with_flags(path, flags)?;
     database.set_prepared_statement_cache_capacity(32);
-    let waiting = waiting.clone();
-    database.busy_handler(Some(move |tried| waiting.goes_on(tried)))?;
+    waiting.apply(&mut database)?;
     database.execute_batch("PRAGMA cell_size_check = on")?;
     Ok(database)
 }

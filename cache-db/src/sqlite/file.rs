@@ -75,10 +75,11 @@ impl File {
                 None if identity.is_some() => connection::open_reader(&self.path, &self.waiting)?,
                 idle => idle,
             };
-            let Some(database) = database else {
+            let Some(mut database) = database else {
                 self.close_writer_if(|_| true);
                 return Ok(None);
             };
+            self.waiting.apply(&mut database)?;
             let done = connection::read(&database, work)?;
             let mut readers = lock(&connections.readers);
             if readers.len() < IDLE_READERS {
@@ -101,7 +102,7 @@ impl File {
             lock(&self.connections.get().readers).clear();
             self.create_folder()?;
         }
-        let open = match writer.take() {
+        let mut open = match writer.take() {
             Some(open) => open,
             None => Open {
                 database: (connection::open_writer(&self.path, &self.waiting))
@@ -109,8 +110,9 @@ impl File {
                 identity: identity.or(self.identity()?),
             },
         };
-        let done =
-            connection::write(&open.database, commit, work).map_err(|fault| self.fail(fault))?;
+        let done = (self.waiting.apply(&mut open.database))
+            .and_then(|()| connection::write(&open.database, commit, work))
+            .map_err(|fault| self.fail(fault))?;
         *writer = Some(open);
         self.waiting.set_brief(false);
         Ok(done)
