@@ -39,6 +39,18 @@ pub trait Backend: Debug + Send + Sync + 'static {
     /// protects nothing.
     fn put(&self, at: &Address<'_>, record: &Record, replaces: u64) -> Result<bool, Error>;
 
+    /// Reads records as `get` does, and answers in the order asked.
+    fn get_many(&self, at: &[Address<'_>]) -> Result<Vec<Found>, Error> {
+        at.iter().map(|at| self.get(at)).collect()
+    }
+
+    /// Writes records as `put` does, and answers in the order asked. After an error any of them
+    /// may have been written, or none.
+    fn put_many(&self, puts: &[Put<'_>]) -> Result<Vec<bool>, Error> {
+        let put = |put: &Put<'_>| self.put(&put.at, put.record, put.replaces);
+        puts.iter().map(put).collect()
+    }
+
     /// Removes a record, if it is there.
     fn remove(&self, at: &Address<'_>) -> Result<(), Error>;
 
@@ -127,6 +139,17 @@ pub struct Record {
     pub moment: u64,
     /// From this time on the record is of no use, and its room may be reclaimed.
     pub expires_at: Option<u64>,
+}
+
+/// One write of [`Backend::put_many`], with the arguments of [`Backend::put`].
+#[derive(Clone, Copy, Debug)]
+pub struct Put<'a> {
+    /// Where to write.
+    pub at: Address<'a>,
+    /// What to write.
+    pub record: &'a Record,
+    /// The latest `moment` that it may displace.
+    pub replaces: u64,
 }
 
 /// The encoding of a value. The numbers are part of every stored format.
