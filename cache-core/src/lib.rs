@@ -6,6 +6,7 @@ pub mod attribute;
 pub mod backend;
 pub mod store;
 
+mod build_id;
 mod call;
 mod cause;
 mod clock;

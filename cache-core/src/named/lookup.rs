@@ -32,7 +32,7 @@ pub(super) struct Lookup {
 }
 
 fn decode<T: Serialize + DeserializeOwned>(entry: &Entry) -> Option<T> {
-    codec::decode(Item::of(entry).value.as_ref()?)
+    codec::decode_item(Item::of(entry).value.as_ref()?)
 }
 
 impl Lookup {

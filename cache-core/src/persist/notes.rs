@@ -7,6 +7,7 @@ use crate::{
     backend::{Position, error},
     cause::{Cause, Reason},
     clock::{self, NEVER, Time},
+    codec::{Digest, Extra},
     graph::{Distinct, Identity, Kind, Part, Reading, Role, Versions},
     hashing,
     key::Key,
@@ -50,7 +51,7 @@ const AWAITED: u8 = 4;
 const ABSENT: u8 = 5;
 
 pub(crate) struct Notes {
-    pub(crate) digest: u64,
+    pub(crate) digest: Digest,
     pub(crate) began: Time,
     pub(crate) deadline: Time,
     pub(crate) parts: Arc<[Part]>,
@@ -135,7 +136,7 @@ impl Notes {
         let (began, deadline) = (clock::to_wall(self.began), clock::to_wall(self.deadline));
         let layout: Layout<'_> = (
             FORMAT,
-            self.digest,
+            self.digest.emitted,
             began,
             deadline,
             logs,
@@ -143,15 +144,19 @@ impl Notes {
             parts,
             versions.collect(),
         );
-        postcard::to_allocvec(&layout).map_err(|cause| error(ErrorKind::Encoding, cause))
+        postcard::to_allocvec(&(layout, self.digest.extra.to_bytes()))
+            .map_err(|cause| error(ErrorKind::Encoding, cause))
     }
 
     /// Reads the notes of a record in the store `own`, with the logs that they are dated by.
     pub(super) fn decode(bytes: &[u8], own: &Arc<Link>) -> Result<(Self, Dates), Reason> {
-        let layout = (bytes.first() == Some(&FORMAT)).then(|| postcard::from_bytes(bytes).ok());
+        let layout =
+            (bytes.first() == Some(&FORMAT)).then(|| postcard::take_from_bytes(bytes).ok());
         let unknown = || Cause::CodeChanged.about("the record has another format");
-        let (_, digest, began, deadline, logs, owners, parts, versions): Layout<'_> =
-            layout.flatten().ok_or_else(unknown)?;
+        let (layout, rest): (Layout<'_>, _) = layout.flatten().ok_or_else(unknown)?;
+        let (_, emitted, began, deadline, logs, owners, parts, versions) = layout;
+        let extra = Extra::from_bytes(rest);
+        let digest = Digest { emitted, extra };
 
         let (began, deadline) = (clock::from_wall(began), clock::from_wall(deadline));
         if deadline != NEVER && began > clock::now() + CLOCK_TOLERANCE {

@@ -80,7 +80,7 @@ impl<S: Source> CachedSource<S> {
         let codec = Codec {
             encode: |value| Ok(encoded(value).clone()),
             decode: |value, head, key| {
-                codec::decode::<S::Value>(value)?;
+                codec::decode_item::<S::Value>(value)?;
                 Some(Entry::new(
                     head,
                     key.get::<String>()?.clone(),
@@ -142,5 +142,5 @@ fn encoded(value: &dyn Any) -> &Encoded {
 }
 
 pub(super) fn decode<V: Serialize + DeserializeOwned>(value: &dyn Any) -> Option<V> {
-    codec::decode(encoded(value))
+    codec::decode_item(encoded(value))
 }

@@ -66,6 +66,9 @@ macro_rules! commands {
             "renamed" => Box::new(renamed()),
             "added" => Box::new(added()),
             "retyped" => Box::new(retyped()),
+            "sparse" => Box::new(sparse()),
+            "left out" => Box::new(left_out()),
+            "flattened" => Box::new(flattened()),
             _ => panic!("no command {command}"),
         }
     };
@@ -74,9 +77,9 @@ macro_rules! commands {
 /// A struct, and a function that returns it whose tokens are the same whatever the fields are.
 #[macro_export]
 macro_rules! shaped {
-    ($name:literal $function:ident $struct:ident { $($field:ident: $type:ty = $value:expr),* }) => {
+    ($name:literal $function:ident $struct:ident { $($(#[$serde:meta])? $field:ident: $type:ty = $value:expr),* }) => {
         #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
-        struct $struct { $($field: $type),* }
+        struct $struct { $($(#[$serde])? $field: $type),* }
 
         impl $struct {
             const SAMPLE: Self = Self { $($field: $value),* };

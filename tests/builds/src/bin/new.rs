@@ -49,6 +49,17 @@ shaped!("swapped" swapped Swapped { height: u8 = 2, width: u8 = 1 });
 shaped!("renamed" renamed Renamed { depth: u8 = 3 });
 shaped!("added" added Added { width: u8 = 1, margin: () = () });
 shaped!("retyped" retyped Retyped { width: i32 = 2 });
+shaped!("sparse" sparse Sparse {
+    #[serde(default, skip_serializing_if = "Option::is_none")] width: Option<u8> = None
+});
+shaped!("left_out" left_out LeftOut {
+    #[serde(default, skip_serializing_if = "Option::is_none")] width: Option<u8> = None,
+    #[serde(default, skip_serializing_if = "Option::is_none")] depth: Option<u8> = Some(3)
+});
+shaped!("flattened" flattened Flattened {
+    #[serde(flatten)] rest: Sparse = Sparse::SAMPLE,
+    #[serde(default, skip_serializing_if = "Option::is_none")] depth: Option<u8> = Some(3)
+});
 
 fn main() {
     builds::main(builds::commands!());

@@ -47,6 +47,15 @@ shaped!("swapped" swapped Swapped { width: u8 = 1, height: u8 = 2 });
 shaped!("renamed" renamed Renamed { width: u8 = 1 });
 shaped!("added" added Added { width: u8 = 1 });
 shaped!("retyped" retyped Retyped { width: u32 = 2 });
+shaped!("sparse" sparse Sparse {
+    #[serde(default, skip_serializing_if = "Option::is_none")] width: Option<u8> = None
+});
+shaped!("left_out" left_out LeftOut {
+    #[serde(default, skip_serializing_if = "Option::is_none")] width: Option<u8> = None
+});
+shaped!("flattened" flattened Flattened {
+    #[serde(flatten)] rest: Sparse = Sparse::SAMPLE
+});
 
 fn main() {
     builds::main(builds::commands!());

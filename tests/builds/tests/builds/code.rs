@@ -56,6 +56,29 @@ fn swapped_renamed_added_or_retyped_fields_are_a_miss() {
 }
 
 #[test]
+fn an_added_field_that_serde_may_leave_out_is_a_miss() {
+    each_has_its_own(
+        "left out",
+        "LeftOut { width: None }",
+        "LeftOut { width: None, depth: Some(3) }",
+    );
+    each_has_its_own(
+        "flattened",
+        "Flattened { rest: Sparse { width: None } }",
+        "Flattened { rest: Sparse { width: None }, depth: Some(3) }",
+    );
+}
+
+#[test]
+fn a_field_that_both_builds_leave_out_does_not_count() {
+    let store = tempdir().unwrap();
+    assert_eq!(
+        [OLD, NEW].map(|build| ask(build, &store, "sparse")),
+        ["Sparse { width: None } in 1", "Sparse { width: None } in 0"]
+    );
+}
+
+#[test]
 fn explain_names_the_changed_function() {
     let store = tempdir().unwrap();
     ask(OLD, &store, "body");
