@@ -1,8 +1,9 @@
 //! The store in a folder, which is also the default one.
 
 use std::{
-    env,
+    env, fs,
     path::{Path, PathBuf},
+    time::Duration,
 };
 
 use cache_core::store::{self, VERSIONED_CACHE_DEFAULT_STORE};
@@ -65,7 +66,7 @@ impl DiskStoreBuilder {
     /// # Errors
     /// If a limit is out of its range.
     pub fn open(self) -> Result<DiskStore, Error> {
-        self.0.open().map(store::new).map(DiskStore)
+        open(self.0).map(DiskStore)
     }
 }
 
@@ -75,15 +76,55 @@ impl From<DiskStore> for Store {
     }
 }
 
+fn open(builder: cache_disk::Builder) -> Result<Store, Error> {
+    let opened = builder.open()?;
+    if let Some(file_system) = opened.network_file_system() {
+        let folder = opened.dir().display();
+        tracing::warn!(
+            target: "versioned_cache", %folder, file_system,
+            "the cache folder is on a network file system, where invalidations don't reach other \
+             machines: use a local folder, or PostgreSQL or Redis to share a store"
+        );
+    }
+    Ok(store::new(opened))
+}
+
 #[linkme::distributed_slice(VERSIONED_CACHE_DEFAULT_STORE)]
-fn open_default(dir: Option<PathBuf>) -> Option<Store> {
-    let Some(dir) = dir.or_else(program_dir) else {
+fn open_default(named: Option<PathBuf>) -> Option<Store> {
+    // A folder that the user named may carry the invalidations of others, which must not be missed.
+    let optional = named.is_none();
+    let Some(dir) = named.or_else(|| program_dir().inspect(|dir| remove_idle_builds(dir))) else {
         tracing::warn!(target: "versioned_cache", "there is no cache folder: set VERSIONED_CACHE_DIR");
         return None;
     };
-    let opened = cache_disk::DiskStore::builder(dir).private(true).open();
+    let builder = cache_disk::DiskStore::builder(dir).private(true);
     let warn = |error: &Error| tracing::warn!(target: "versioned_cache", %error, "cannot open the cache folder");
-    opened.inspect_err(warn).ok().map(store::new)
+    open(builder.optional(optional)).inspect_err(warn).ok()
+}
+
+/// Cargo ends the name of a test or benchmark with a hash of its build settings, so each leaves
+/// many folders behind. Such a program removes those that have gone unused.
+fn remove_idle_builds(own: &Path) {
+    const MAX_IDLE: Duration = Duration::from_secs(7 * 24 * 3600);
+    let is_of_a_build = |dir: &Path| {
+        let hash = dir
+            .file_name()
+            .and_then(|name| name.to_str()?.rsplit_once('-'));
+        hash.is_some_and(|(_, hash)| {
+            hash.len() == 16 && hash.bytes().all(|it| it.is_ascii_hexdigit())
+        })
+    };
+    let beside = own
+        .parent()
+        .filter(|_| is_of_a_build(own))
+        .map(fs::read_dir);
+    for entry in beside.into_iter().flatten().flatten().flatten() {
+        let dir = entry.path();
+        if dir != own && is_of_a_build(&dir) && entry.file_type().is_ok_and(|it| it.is_dir()) {
+            // What can't be removed now stays for the next program.
+            _ = cache_disk::DiskStore::open(dir).and_then(|store| store.remove_if_idle(MAX_IDLE));
+        }
+    }
 }
 
 /// A folder of the program's name in the platform's cache folder.

@@ -15,6 +15,7 @@ use std::{
     time::Duration,
 };
 
+pub use crate::codec::fatal_marks;
 pub use crate::error::{error, io_error};
 use crate::{Error, ErrorKind};
 

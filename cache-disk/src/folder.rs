@@ -245,6 +245,19 @@ impl Folder {
         _ = place.with_table().rev().try_for_each(fs::remove_dir);
     }
 
+    /// Removes the store's own files, and its folder unless something else is in it.
+    pub(crate) fn remove_root(&self) -> io::Result<()> {
+        for name in [DRAFT, USAGE, LOCKS, LOG, SIGNAL] {
+            self.remove(&self.root.join(name))?;
+        }
+        fs::remove_dir(&self.root)
+    }
+
+    /// Whether the store's folder, or one above it, keeps this process out.
+    pub(crate) fn is_closed(&self) -> bool {
+        if_present(fs::metadata(self.root.join("."))).is_err()
+    }
+
     /// Makes the names in the store's own folder outlast a power loss.
     pub(crate) fn sync(&self) -> io::Result<()> {
         self.system.sync_folder(&self.root)

@@ -40,6 +40,19 @@ pub(crate) struct Log {
     this: Weak<Self>,
 }
 
+/// The log as it is now, for many questions.
+#[derive(Debug)]
+pub(crate) struct Invalidations(Arc<Table>);
+
+impl Invalidations {
+    /// Whether one of `marks` was invalidated after `since`, or the log doesn't go back so far.
+    pub(crate) fn rule_out(&self, since: Position, marks: &[Mark]) -> bool {
+        let Shape { epoch, floor, .. } = self.0.shape;
+        let is_later = |mark: &Mark| self.0.find(*mark).is_ok_and(|(_, at)| at > since.sequence);
+        epoch != since.epoch || floor > since.sequence || marks.iter().any(is_later)
+    }
+}
+
 impl Log {
     pub(crate) fn new(folder: Arc<Folder>, usage: Arc<Usage>, max_len: u64) -> Arc<Self> {
         let mut max_slots = MAX_SLOTS;
@@ -70,14 +83,8 @@ impl Log {
     }
 
     pub(crate) fn changes(&self, since: Option<Position>) -> io::Result<Changes> {
-        let absent = || Changes {
-            position: Position::ABSENT,
-            marks: (since == Some(Position::ABSENT)).then(Vec::new),
-            signal: None,
-        };
-        Ok(self
-            .read(|table| changes(table, since))?
-            .unwrap_or_else(absent))
+        let changes = self.read(|table| changes(table, since))?;
+        Ok(changes.unwrap_or_else(|| absent(since)))
     }
 
     pub(crate) fn stamps(&self, marks: &[Mark]) -> io::Result<Stamps> {
@@ -97,6 +104,11 @@ impl Log {
             floor: 0,
             latest: vec![0; marks.len()],
         }))
+    }
+
+    /// `None` if the log is missing or unreadable. It takes no lock.
+    pub(crate) fn invalidations(&self) -> Option<Invalidations> {
+        self.current().ok()?.map(Invalidations)
     }
 
     pub(crate) fn invalidate(
@@ -329,6 +341,15 @@ impl Settle for Log {
                 .map_or(Ok(()), |table| self.settle_table(&table))
         };
         self.unsettled().is_none() || self.lock().and_then(settle).is_ok()
+    }
+}
+
+/// The news from a log that doesn't exist.
+pub(crate) fn absent(since: Option<Position>) -> Changes {
+    Changes {
+        position: Position::ABSENT,
+        marks: (since == Some(Position::ABSENT)).then(Vec::new),
+        signal: None,
     }
 }
 

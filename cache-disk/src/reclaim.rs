@@ -3,9 +3,9 @@
 //! The budget's lock is taken before a tenant's, never after.
 
 use std::{
-    io,
+    fs, io,
     path::{Path, PathBuf},
-    time::Duration,
+    time::{Duration, UNIX_EPOCH},
 };
 
 use cache_core::backend::Tables;
@@ -103,6 +103,22 @@ impl Tenants {
         }
     }
 
+    /// Removes the whole store if neither its log nor any shard was used for `max_idle`.
+    pub(crate) fn remove_if_idle(&self, max_idle: Duration) -> io::Result<()> {
+        let now = self.folder.system.now();
+        let is_idle = |used_at| Duration::from_nanos(now.saturating_sub(used_at)) > max_idle;
+        let written = fs::symlink_metadata(&self.log.path)?.modified()?;
+        let written = written.duration_since(UNIX_EPOCH).unwrap_or_default();
+        let all = Tables::Prefixed("");
+        if is_idle(written.as_nanos() as u64)
+            && self.list(all)?.iter().all(|it| is_idle(it.used_at))
+        {
+            self.clear(all)?;
+            self.folder.remove_root()?;
+        }
+        Ok(())
+    }
+
     /// Brings the folder back within its budget, if a write of this process has passed it.
     pub(crate) fn keep_budget(&self) -> io::Result<()> {
         if self.usage.take_exceeded() {
@@ -193,7 +209,7 @@ impl Tenants {
             Some(_) => None,
         };
         if let Some(view) = shard.as_ref().and_then(Shard::view) {
-            let mut plan = Rewrite::of(view, self.folder.system.now(), None);
+            let mut plan = Rewrite::of(view, &self.cutoff(), None);
             plan.shrink_to(room);
             let is_intact = || (view.index.entries()).all(|entry| view.record(entry).is_some());
             if plan.len() >= view.len && plan.records() > 0 && is_intact() {
@@ -207,7 +223,7 @@ impl Tenants {
         Ok(())
     }
 
-    /// Removes all that is dead, expired or damaged, and the shards not used for `max_idle`.
+    /// Removes all that is dead, expired, invalidated or damaged, and the shards not used for `max_idle`.
     pub(crate) fn collect(
         &self,
         max_idle: Option<Duration>,

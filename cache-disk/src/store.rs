@@ -14,13 +14,13 @@ use cache_core::{
         check_size, error, io_error,
     },
 };
-use cache_signal::{PACE, SignalFile};
+use cache_signal::{PACE, SignalFile, file_size_limit};
 
 use crate::{
     checksum::is_damage,
     folder::{self, Folder, SIGNAL, USAGE},
     inspect::{Problem, ShardInfo, Summary},
-    log::Log,
+    log::{self, Log},
     open_shards::{self, OpenShards},
     reclaim::Reclaimed,
     settings::{DEFAULT_MAX_SIZE, Settings},
@@ -35,6 +35,7 @@ pub struct DiskStore {
     tenants: Tenants,
     log: Arc<Log>,
     signal: SignalFile,
+    optional: bool,
 }
 
 /// The settings of a [`DiskStore`] that is yet to be opened.
@@ -44,6 +45,7 @@ pub struct Builder {
     dir: PathBuf,
     settings: Settings,
     private: bool,
+    optional: bool,
     system: Arc<dyn System>,
 }
 
@@ -73,6 +75,12 @@ impl Builder {
         Self { private, ..self }
     }
 
+    /// Whether a folder that the process has never been able to enter counts as one that doesn't
+    /// exist yet, so that memory is trusted. Once it opens, all of its invalidations apply.
+    pub fn optional(self, optional: bool) -> Self {
+        Self { optional, ..self }
+    }
+
     /// Puts something in the place of the real machine.
     pub fn system(self, system: Arc<dyn System>) -> Self {
         Self { system, ..self }
@@ -94,10 +102,15 @@ impl Builder {
         let usage = Arc::new(Usage::new(root.join(USAGE), limits.budget));
         let signal = SignalFile::new(root.join(SIGNAL));
         let folder = Arc::new(Folder::new(root, self.private, self.system));
-        let log = Log::new(folder.clone(), usage.clone(), limits.log);
+        let log = Log::new(
+            folder.clone(),
+            usage.clone(),
+            limits.log.min(file_size_limit()),
+        );
         let open = OpenShards::new();
         let tenants = Tenants {
             folder,
+            log: log.clone(),
             usage,
             limits,
             open,
@@ -106,6 +119,7 @@ impl Builder {
             tenants,
             log,
             signal,
+            optional: self.optional,
         })
     }
 }
@@ -125,6 +139,7 @@ impl DiskStore {
             dir: dir.as_ref().to_owned(),
             settings: Settings::default(),
             private: false,
+            optional: false,
             system: Arc::new(Machine),
         }
     }
@@ -163,7 +178,7 @@ impl DiskStore {
         Ok(problems)
     }
 
-    /// Removes what is dead, expired, damaged, over the budget or not used for `max_idle`.
+    /// Removes what is dead, expired, invalidated, damaged, over the budget or not used for `max_idle`.
     /// `progress` is told how many shards are done, and of how many.
     pub fn collect(
         &self,
@@ -172,6 +187,17 @@ impl DiskStore {
     ) -> Result<Reclaimed, Error> {
         self.named("repair the log of", self.log.collect())?;
         self.named("clean", self.tenants.collect(max_idle, progress))
+    }
+
+    /// Removes the store and its folder if nothing in it was used for `max_idle`. It fails for a
+    /// folder that has no log, and so may be no store.
+    pub fn remove_if_idle(self, max_idle: Duration) -> Result<(), Error> {
+        self.named("remove", self.tenants.remove_if_idle(max_idle))
+    }
+
+    /// The kind of network file system that the store is on, if any.
+    pub fn network_file_system(&self) -> Option<&'static str> {
+        cache_signal::network_file_system(self.dir())
     }
 
     fn named<T>(&self, verb: &str, result: io::Result<T>) -> Result<T, Error> {
@@ -237,9 +263,17 @@ impl Backend for DiskStore {
 
     fn changes(&self, since: Option<Position>) -> Result<Changes, Error> {
         open_shards::close_idle();
-        let signal = self.signal.watch()?;
-        let changes = self.named("read the log of", self.log.changes(since))?;
-        Ok(Changes { signal, ..changes })
+        let changes = self.signal.watch().and_then(|signal| {
+            let changes = self.named("read the log of", self.log.changes(since))?;
+            Ok(Changes { signal, ..changes })
+        });
+        let is_unseen = since.is_none_or(|since| since == Position::ABSENT);
+        match changes {
+            Err(_) if self.optional && is_unseen && self.tenants.folder.is_closed() => {
+                Ok(log::absent(since))
+            }
+            other => other,
+        }
     }
 
     fn invalidate(&self, since: Option<Position>, marks: &[Mark]) -> Result<Changes, Error> {

@@ -7,14 +7,16 @@ use std::{
 };
 
 use cache_core::backend::{Address, Found, Record};
-use cache_signal::{Lock, OpenFile};
+use cache_signal::{Lock, OpenFile, file_size_limit};
 
 use crate::{
     folder::{self, Folder, Place},
+    log::Log,
     names::Names,
     open_shards::{self, OpenShard, OpenShards},
     settings::Limits,
     shard::{
+        dead::Cutoff,
         header::{Content, Header, unless_future},
         record,
         view::{Lookup, Shard, View, hash},
@@ -27,6 +29,7 @@ use crate::{
 #[derive(Debug)]
 pub(crate) struct Tenants {
     pub(crate) folder: Arc<Folder>,
+    pub(crate) log: Arc<Log>,
     pub(crate) usage: Arc<Usage>,
     pub(crate) limits: Limits,
     pub(crate) open: OpenShards,
@@ -154,14 +157,45 @@ impl Tenants {
             hash: view.hash(at.key),
             bytes,
         };
-        if let Some(len) = view.append(system, self.limits.shard, &lookup, incoming)? {
-            self.usage.resized(view.len, len);
-        } else {
-            let mut plan = Rewrite::of(view, system.now(), replaced);
-            plan.add(incoming, &self.limits);
-            self.rewrite(&plan, view.shard.file.path())?;
+        let (mut limits, mut plan) = (self.limits, self.without_dead(view, replaced));
+        if plan.is_none() {
+            match view.append(system, limits.shard, &lookup, incoming) {
+                Ok(Some(len)) => {
+                    self.usage.resized(view.len, len);
+                    return Ok(true);
+                }
+                Ok(None) => {}
+                // The limit serves as `max_size`, unless others have filled the shard past it.
+                Err(error) if error.kind() == io::ErrorKind::FileTooLarge => {
+                    limits.shard = limits.shard.min(file_size_limit());
+                    if view.len > limits.shard {
+                        return Err(error);
+                    }
+                }
+                Err(error) => return Err(error),
+            }
         }
-        Ok(true)
+        let plan = plan.get_or_insert_with(|| Rewrite::of(view, &self.cutoff(), replaced));
+        plan.add(incoming, &limits);
+        self.rewrite(plan, view.shard.file.path()).map(|()| true)
+    }
+
+    /// The plan for a new file, if one is due because records have expired or were invalidated.
+    fn without_dead<'a>(&self, view: View<'a>, replaced: Option<u64>) -> Option<Rewrite<'a>> {
+        let cutoff = view
+            .is_sample_due(self.folder.system.now())
+            .then(|| self.cutoff())?;
+        let plan = view
+            .seems_mostly_dead(&cutoff)
+            .then(|| Rewrite::of(view, &cutoff, replaced))?;
+        (plan.len() <= view.len / 2).then_some(plan)
+    }
+
+    pub(crate) fn cutoff(&self) -> Cutoff {
+        Cutoff {
+            now: self.folder.system.now(),
+            log: self.log.invalidations(),
+        }
     }
 
     pub(crate) fn remove(&self, at: &Address<'_>) -> io::Result<()> {

@@ -11,6 +11,8 @@ use std::{
     time::{Duration, Instant, UNIX_EPOCH},
 };
 
+use crate::file_system::check_file_size;
+
 /// How long [`OpenFile::len_if_linked`] goes without walking the path.
 const PATH_CHECK: Duration = Duration::from_millis(10);
 
@@ -154,6 +156,7 @@ impl OpenFile {
 
     /// Writes all of `bytes` at `offset`.
     pub fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        check_file_size(offset + bytes.len() as u64)?;
         system::write_at(&self.file, bytes, offset)
     }
 

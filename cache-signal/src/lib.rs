@@ -7,6 +7,7 @@
 #[cfg(unix)]
 mod bus_error;
 mod file;
+mod file_system;
 mod locks;
 mod mapping;
 mod process;
@@ -14,6 +15,7 @@ mod signal;
 mod words;
 
 pub use file::{Access, OpenFile, is_absent, outlast_recent_looks};
+pub use file_system::{file_size_limit, network_file_system};
 pub use locks::{Lock, Locks};
 pub use mapping::Mapping;
 pub use process::{PerProcess, at_exit, boot_id};

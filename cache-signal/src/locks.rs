@@ -1,5 +1,7 @@
 //! Named locks between threads and processes, which end when their holder dies.
 
+#[cfg(unix)]
+mod forks;
 #[cfg_attr(unix, path = "locks/byte_ranges.rs")]
 #[cfg_attr(not(unix), path = "locks/file_per_name.rs")]
 mod system;
@@ -13,7 +15,7 @@ use std::{
 
 use cache_core::backend::Lease;
 
-/// Any number of locks at one path. Nothing else in the process may open that path.
+/// Any number of locks at one path.
 #[derive(Debug)]
 pub struct Locks {
     path: PathBuf,

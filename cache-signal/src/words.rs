@@ -9,6 +9,7 @@ use std::{
 
 use crate::{
     file::{Access, OpenFile, is_absent},
+    file_system::check_file_size,
     mapping::Mapping,
     process::PerProcess,
 };
@@ -69,6 +70,9 @@ impl WordFile {
         if mapped.is_none() {
             let file = OpenFile::open(&self.path, access)?;
             if access == Access::Create {
+                if file.metadata().len() < LEN {
+                    check_file_size(LEN)?;
+                }
                 // Unlike a write, this spares what a faster process has stored already.
                 fs4::FileExt::allocate(file.file(), LEN).or_else(|error| match error.kind() {
                     io::ErrorKind::Unsupported => file.file().set_len(LEN),

@@ -120,9 +120,31 @@ fn a_lock_ends_when_its_holder_is_killed() {
     let locks = Locks::new(path);
     assert!(locks.try_lock(7).unwrap().is_none());
     assert!(locks.try_lock(8).unwrap().is_some());
+    let _input = holder.stdin.take();
     holder.kill().unwrap();
     holder.wait().unwrap();
     assert!(locks.try_lock(7).unwrap().is_some());
+}
+
+/// Another copy of the library has a handle of its own.
+#[cfg(target_os = "linux")]
+#[test]
+fn a_lock_holds_against_other_handles_in_its_own_process() {
+    use rustix::fs::{FlockOperation::NonBlockingLockExclusive, fcntl_lock};
+
+    let dir = tempfile::tempdir().unwrap();
+    let locks = Locks::new(dir.path().join("locks"));
+    let open = || fs::File::options().write(true).open(locks.path()).unwrap();
+    let held = locks.try_lock(7).unwrap().unwrap();
+    // The second attempt shows that closing the first handle didn't end the lock.
+    for _ in 0..2 {
+        fcntl_lock(open(), NonBlockingLockExclusive).unwrap_err();
+    }
+    drop(held);
+    // This is the kind of lock that release 0.1.0 takes.
+    let other = open();
+    fcntl_lock(&other, NonBlockingLockExclusive).unwrap();
+    assert!(locks.try_lock(7).unwrap().is_none());
 }
 
 #[test]
@@ -147,7 +169,14 @@ fn hold_a_lock() {
         let mut status = -1;
         libc::waitpid(child, &mut status, 0);
         assert_eq!(status, 0);
+        // Nor may a child that outlives this process keep it. It ends with its input.
+        if libc::fork() == 0 {
+            println!("holding");
+            _ = io::stdin().read(&mut [0]);
+            libc::_exit(0);
+        }
     }
+    #[cfg(not(unix))]
     println!("holding");
     _ = io::stdin().read(&mut [0]);
     drop(held);

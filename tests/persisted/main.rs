@@ -5,6 +5,7 @@ mod clock;
 mod encodings;
 mod faults;
 #[cfg(target_os = "linux")]
+mod folder;
 mod model;
 mod named;
 #[path = "../engine/probe.rs"]

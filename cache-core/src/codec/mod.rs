@@ -3,6 +3,7 @@
 //! A value is stored with a digest of all that its `Serialize` emitted, names and types included.
 //! What another build or type decodes must have the same digest, so bytes are never misread.
 
+mod basis;
 mod branches;
 mod bulk;
 mod hash;
@@ -16,6 +17,7 @@ use std::hash::Hash;
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
+pub use self::basis::fatal_marks;
 use self::{
     hash::{Ordered, Unordered},
     stack::{Guarded, Stack},

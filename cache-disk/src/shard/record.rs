@@ -15,8 +15,8 @@ pub(crate) struct Head {
     moment: u64,
     pub(crate) expires_at: Option<u64>,
     encoding: Encoding,
-    value: u64,
-    basis: u64,
+    pub(super) value: u64,
+    pub(super) basis: u64,
     key: u64,
 }
 

@@ -1,6 +1,6 @@
 //! Reads an open shard. Records never change once an index points to them, so this takes no lock.
 
-use std::io;
+use std::{io, sync::atomic::AtomicU64};
 
 use cache_signal::{Mapping, OpenFile};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -21,6 +21,9 @@ pub(crate) struct Shard {
     pub(crate) file: OpenFile,
     pub(crate) header: Header,
     pub(super) map: Mapping,
+    /// The length and the time when a writer last looked for dead records.
+    pub(super) sampled_len: AtomicU64,
+    pub(super) sampled_at: AtomicU64,
 }
 
 /// A shard with the index and the length that it had at one moment.
@@ -56,7 +59,13 @@ impl Shard {
             len = len * 2 + (4 << 20);
         }
         let map = Mapping::new(&file, len)?;
-        Ok(Self { file, header, map })
+        Ok(Self {
+            file,
+            header,
+            map,
+            sampled_len: AtomicU64::new(0),
+            sampled_at: AtomicU64::new(0),
+        })
     }
 
     /// `None` if the file has to be opened again: it is replaced, damaged or has outgrown the map.
@@ -159,6 +168,11 @@ impl View<'_> {
             words(&self.bytes(offset, HEAD)?)
         };
         Head::decode(words, self.shard.header.salt)
+    }
+
+    /// The basis of the record at `offset`, which may be damaged.
+    pub(super) fn basis(&self, offset: u64, head: &Head) -> Option<Vec<u8>> {
+        self.bytes(offset + HEAD + head.value, head.basis)
     }
 
     fn read(&self, offset: u64) -> Option<Stored> {

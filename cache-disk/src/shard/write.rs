@@ -3,14 +3,13 @@
 use std::{cmp::Reverse, io, path::Path};
 
 use super::{
+    dead::{Cutoff, MIN_DEAD},
     header::{DEAD, FILLED, Header, INDEX, READ_AT, USED_AT},
     index::{self, Entry, SLOT, slots_for},
     view::{Lookup, View},
 };
 use crate::{folder::Folder, settings::Limits, system::System};
 
-/// Dead bytes are left alone until they are this many, and half of the file.
-const MIN_DEAD: u64 = 1 << 20;
 const BUFFER: usize = 1 << 20;
 
 /// An encoded record on its way into a shard.
@@ -142,12 +141,12 @@ impl<'a> Rewrite<'a> {
         }
     }
 
-    /// All records of `view` that haven't expired, but for the one in the slot `except`.
-    pub(crate) fn of(view: View<'a>, now: u64, except: Option<u64>) -> Self {
+    /// All records of `view` that aren't dead, but for the one in the slot `except`.
+    pub(crate) fn of(view: View<'a>, cutoff: &Cutoff, except: Option<u64>) -> Self {
         let except = except.and_then(|slot| view.index.get(slot));
         let live = view.index.entries().filter_map(|entry| {
             let head = view.head(entry.offset)?;
-            let stays = head.expires_at.is_none_or(|expiry| expiry > now)
+            let stays = !view.is_dead(entry, &head, cutoff)
                 && except.is_none_or(|except| except.offset != entry.offset)
                 && entry.offset + head.len() <= view.len;
             stays.then_some((entry, head.len()))

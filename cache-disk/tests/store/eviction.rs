@@ -115,6 +115,21 @@ fn the_budget_trims_a_large_shard_and_keeps_its_latest_records() {
 }
 
 #[test]
+fn writes_reclaim_expired_records_long_before_the_shard_is_full() {
+    let (dir, store) = new_store();
+    (0..50).for_each(|key| store.set(at(&key.to_string()), VALUE));
+    let expired = Record {
+        expires_at: Some(1),
+        ..record(VALUE)
+    };
+    for key in 200..1000 {
+        assert!(store.put(&at(&key.to_string()), &expired, 0).unwrap());
+        assert!(size(dir.path()) < 2 << 20);
+    }
+    assert_eq!(kept(&store), Vec::from_iter(0..50));
+}
+
+#[test]
 fn a_collection_reclaims_the_dead_the_expired_and_the_idle() {
     let (dir, store) = new_store();
     (0..20).for_each(|_| store.set(at("live"), VALUE));

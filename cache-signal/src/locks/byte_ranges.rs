@@ -1,8 +1,11 @@
-//! Locks as single bytes of one empty file, through POSIX record locks.
+//! Locks as single bytes of one empty file, through record locks that belong to the open file.
 //!
-//! Those belong to a process, so a forked child has no part in them. In return they don't keep
-//! threads apart, and closing any handle of the file ends them all. So a process opens each file
-//! once, and keeps its own list of the bytes that it holds.
+//! So they keep apart two copies of this library in one process, and also conflict with the locks of
+//! release 0.1.0, which belong to a process. They don't keep apart threads that share the open file,
+//! so we keep a list of the bytes that are held.
+//!
+//! Some systems have only the locks of a process, which all end when it closes any handle of the
+//! file. For their sake each file is opened once.
 
 use std::{
     collections::BTreeSet,
@@ -12,17 +15,20 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
+use super::forks;
 use crate::{
     file::{Access, OpenFile},
     process::PerProcess,
 };
 
-/// Every lock file of this process. Files are opened and closed only under this mutex.
-static FILES: PerProcess<Mutex<Vec<Arc<LockFile>>>> = PerProcess::new();
+const SET_LOCK: libc::c_int = cfg_select! {
+    any(target_os = "linux", target_os = "android", target_os = "illumos", target_vendor = "apple") => libc::F_OFD_SETLK,
+    _ => libc::F_SETLK,
+};
 
 #[derive(Debug)]
-struct LockFile {
-    file: OpenFile,
+pub(super) struct LockFile {
+    pub(super) file: OpenFile,
     held: PerProcess<Mutex<BTreeSet<libc::off_t>>>,
 }
 
@@ -65,7 +71,7 @@ impl Table {
 impl Drop for Table {
     fn drop(&mut self) {
         enter(&self.0).take();
-        close_unused(&mut enter(&FILES));
+        close_unused(&mut forks::files());
     }
 }
 
@@ -81,7 +87,7 @@ impl Drop for Held {
 
 impl LockFile {
     fn open(path: &Path) -> io::Result<Arc<Self>> {
-        let mut files = enter(&FILES);
+        let mut files = forks::files();
         close_unused(&mut files);
         if let Ok(found) = fs::symlink_metadata(path)
             && let Some(open) = files.iter().find(|open| open.file.is(&found))
@@ -94,14 +100,29 @@ impl LockFile {
     }
 
     fn set(&self, byte: libc::off_t, kind: libc::c_short) -> io::Result<()> {
-        // SAFETY: all zeros is a valid `flock`, and `F_SETLK` only reads it.
+        match self.set_by(SET_LOCK, byte, kind) {
+            // The kernel is too old for it.
+            Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
+                self.set_by(libc::F_SETLK, byte, kind)
+            }
+            other => other,
+        }
+    }
+
+    fn set_by(
+        &self,
+        command: libc::c_int,
+        byte: libc::off_t,
+        kind: libc::c_short,
+    ) -> io::Result<()> {
+        // SAFETY: all zeros is a valid `flock`, and both commands only read it.
         let status = unsafe {
             let mut range: libc::flock = mem::zeroed();
             range.l_type = kind;
             range.l_whence = libc::SEEK_SET as _;
             range.l_start = byte;
             range.l_len = 1;
-            libc::fcntl(self.file.file().as_raw_fd(), libc::F_SETLK, &range)
+            libc::fcntl(self.file.file().as_raw_fd(), command, &range)
         };
         match status {
             -1 => Err(io::Error::last_os_error()),
