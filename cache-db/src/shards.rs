@@ -3,7 +3,7 @@
 //! A shard is the records of one table and tenant under one freshness. Retiring it takes one row
 //! update and hides its records at once, however many they are. Sweeps delete them later.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use cache_core::{
     Error,
@@ -22,7 +22,7 @@ pub(crate) const PAGE_BYTES: i64 = 1 << 20;
 pub(crate) const MIN_MARKS: i64 = 1 << 21;
 pub(crate) const MARKS_PER_RECORD: i64 = 4;
 /// Far fewer than `PAGE_ROWS`, so that sweeping outruns writing.
-const PUTS_PER_SWEEP: u32 = 64;
+const PUTS_PER_SWEEP: u64 = 64;
 
 /// A shard that is not retired.
 pub(crate) struct Shard {
@@ -50,15 +50,6 @@ pub(crate) struct Entry {
     pub(crate) digest: Vec<u8>,
     pub(crate) key: Vec<u8>,
     pub(crate) record: Record,
-}
-
-/// What a `put` did.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Put {
-    Refused,
-    Written,
-    /// Written, and a shard of another freshness was retired for it.
-    Superseded,
 }
 
 /// The statements that each database supplies. Pages are in order of digest.
@@ -118,15 +109,12 @@ fn for_each_page(
 
 /// Makes writers pay for reclaiming room, beginning with the first write of a process.
 #[derive(Default)]
-pub(crate) struct Sweeper(AtomicU32);
+pub(crate) struct Sweeper(AtomicU64);
 
 impl Sweeper {
-    /// Sweeps if it is time, and says whether the record was written.
-    pub(crate) fn after(&self, put: Put, store: &impl Shards) -> bool {
-        if self.0.fetch_add(1, Relaxed).is_multiple_of(PUTS_PER_SWEEP) || put == Put::Superseded {
-            // The record is stored, and a later sweep finds whatever this one leaves.
-            let _ = store.sweep();
-        }
-        put != Put::Refused
+    /// Counts some writes, and says how many sweeps they owe.
+    pub(crate) fn owed_by(&self, puts: usize) -> u64 {
+        let before = self.0.fetch_add(puts as u64, Relaxed);
+        (before + puts as u64).div_ceil(PUTS_PER_SWEEP) - before.div_ceil(PUTS_PER_SWEEP)
     }
 }

@@ -8,7 +8,7 @@ use cache_db::{Patience, Postgres};
 use super::sql::SqlStore;
 use crate::Error;
 
-/// The time limits of an [`SqlStore`] in PostgreSQL that is about to be opened.
+/// The settings of an [`SqlStore`] in PostgreSQL that is about to be opened.
 #[derive(Clone)]
 #[must_use = "call `open` to get the store"]
 pub struct PostgresStoreBuilder {
@@ -20,6 +20,8 @@ impl SqlStore {
     /// Opens the store in a PostgreSQL database. It connects when it is first used.
     ///
     /// The URL is as for `psql`, with `sslmode`, `sslrootcert`, `sslcert` and `sslkey` for TLS.
+    /// What it leaves open comes from the `PG*` variables and libpq's files. It may lead to a pooler
+    /// in transaction mode.
     ///
     /// ```
     /// # use versioned_cache::SqlStore;
@@ -29,12 +31,13 @@ impl SqlStore {
     /// ```
     ///
     /// # Errors
-    /// If the URL is malformed. A server that is down gives misses instead.
+    /// If the URL is malformed, or it or the environment asks for a safeguard that the client lacks.
+    /// A server that is down gives misses instead.
     pub fn postgres(url: impl AsRef<str>) -> Result<Self, Error> {
         Self::postgres_builder(url).open()
     }
 
-    /// Begins a store in PostgreSQL with time limits of its own.
+    /// Begins a store in PostgreSQL with settings of its own.
     pub fn postgres_builder(url: impl AsRef<str>) -> PostgresStoreBuilder {
         PostgresStoreBuilder {
             url: url.as_ref().into(),
@@ -47,6 +50,20 @@ impl PostgresStoreBuilder {
     /// How long to wait for a connection or an answer, from 1 ms to 1 hour. The default is 1 s.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.patience.timeout = timeout;
+        self
+    }
+
+    /// The most connections that the store opens, at least 2. The default is 10. If the server
+    /// grants fewer, the store works with those.
+    pub fn max_connections(mut self, most: usize) -> Self {
+        self.patience.connections = most;
+        self
+    }
+
+    /// How often to ask PostgreSQL for invalidations while cached calls are being made, from 1 ms to
+    /// 1 hour. Those of other processes arrive that much later. The default is 20 ms.
+    pub fn poll_interval(mut self, interval: Duration) -> Self {
+        self.patience.poll = interval;
         self
     }
 

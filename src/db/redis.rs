@@ -9,7 +9,7 @@ use crate::{Error, Store};
 
 /// A store in one Redis server or a Cluster, which any number of machines may share.
 ///
-/// An invalidation reaches the memory of other processes in about 20 ms.
+/// An invalidation reaches the memory of other processes in about 20 ms by default.
 ///
 /// Needs the feature `redis`.
 ///
@@ -36,7 +36,8 @@ impl RedisStore {
     ///
     /// The URL is `redis://[user][:password@]host[:port][/database]`, or `rediss://` for TLS. It may
     /// name any node of a Cluster. Its parameters are `prefix`, `node=host:port` for more nodes, and
-    /// the PEM files `sslrootcert`, `sslcert` and `sslkey`.
+    /// the PEM files `sslrootcert`, `sslcert` and `sslkey`. A final `#insecure` accepts any
+    /// certificate, such as a self-signed one.
     ///
     /// # Errors
     /// If the URL is malformed. A server that is down gives misses instead.
@@ -71,6 +72,13 @@ impl RedisStoreBuilder {
     /// The wait for a connection or for a reply, from 1 ms to 1 hour. The default is 1 s.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.options.patience.timeout = timeout;
+        self
+    }
+
+    /// How often to ask Redis for invalidations while cached calls are being made, from 1 ms to
+    /// 1 hour. Those of other processes arrive that much later. The default is 20 ms.
+    pub fn poll_interval(mut self, interval: Duration) -> Self {
+        self.options.patience.poll = interval;
         self
     }
 

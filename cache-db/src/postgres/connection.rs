@@ -1,27 +1,25 @@
-//! Connects, makes sure of the schema, and runs statements within a time limit.
-//!
-//! Every request is one statement and its own transaction, so a stalled client holds no lock.
+//! Connects to a host that takes writes, makes sure of the schema, and runs statements in the pool.
 
-use std::{collections::HashMap, error::Error as _, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use cache_core::{Error, ErrorKind};
 use tokio::task::AbortHandle;
-use tokio_postgres::{Client, Config, Row, Statement, types::ToSql};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_postgres::{Client, Config, Row};
 
 use super::{
+    hosts::Hosts,
     runtime::{Runtime, wait},
-    url::Target,
+    statement::{self, Decoded, TIMED_OUT, Values, describe},
 };
 use crate::{
     remote::{
-        pool::{Dial, Fault, Lane, Pool},
+        Patience,
+        pool::{Dial, Lane, Pool},
         transfer_time,
     },
     shards::SCHEMA_VERSION,
 };
 
-const TIMED_OUT: &str = "timed out waiting for an answer";
 /// Creating the schema waits for the disk, and for others who are doing the same.
 const SCHEMA_TIME: Duration = Duration::from_secs(10);
 
@@ -30,31 +28,25 @@ const WHAT_EXISTS: &str = "
            (SELECT bool_and(to_regclass('versioned_cache_' || name) IS NOT NULL)
             FROM unnest('{schema,shards,records,log,marks,leases}'::text[]) name)
        AND (SELECT bool_and(to_regproc('versioned_cache_' || name) IS NOT NULL)
-            FROM unnest('{forget,invalidate,put,sweep}'::text[]) name)";
-
-pub(super) type Values<'a> = &'a [&'a (dyn ToSql + Sync)];
-pub(super) type Decoded<T> = Result<T, tokio_postgres::Error>;
+            FROM unnest('{forget,invalidate,put,sweep}'::text[]) name),
+           current_setting('transaction_read_only')::boolean";
 
 #[derive(Clone)]
-pub(super) struct Database(Arc<Pool<Server>>);
+pub(super) struct Database(pub(super) Arc<Pool<Server>>);
 
 impl Database {
-    pub(super) fn new(target: Target, timeout: Duration) -> Result<Self, Error> {
-        let mut config = target.config;
-        // This is for each host in turn.
-        config.connect_timeout(timeout);
+    pub(super) fn new(hosts: Hosts, patience: Patience) -> Result<Self, Error> {
         let server = Server {
-            config,
-            tls: MakeRustlsConnect::new(target.tls),
-            label: target.label,
-            timeout,
+            hosts,
+            timeout: patience.timeout,
+            begin: statement::begin(patience.timeout),
             runtime: Runtime::start()?,
         };
-        Ok(Self(Pool::new(server, timeout)))
+        Ok(Self(Pool::new(server, patience)))
     }
 
     pub(super) fn label(&self) -> &str {
-        &self.0.dialer.label
+        self.0.dialer.label()
     }
 
     pub(super) fn error(&self, cause: &str) -> Error {
@@ -70,11 +62,10 @@ impl Database {
         values: Values<'_>,
         decode: impl Fn(&Row) -> Decoded<T>,
     ) -> Result<Vec<T>, Error> {
-        let limit = self.0.dialer.timeout + transfer_time(bytes);
+        let server = &self.0.dialer;
+        let limit = server.timeout + transfer_time(bytes);
         let rows = self.0.run(lane, |connection| {
-            let rows = connection.query(sql, values);
-            let rows = wait(limit, rows).ok_or_else(|| Fault::Away(TIMED_OUT.into()))?;
-            rows.map_err(|cause| sort(&cause))
+            statement::run(&connection.client, limit, &server.begin, sql, values)
         })?;
         let decoded: Decoded<_> = rows.iter().map(decode).collect();
         decoded.map_err(|cause| self.error(&describe(&cause)))
@@ -91,27 +82,16 @@ impl Database {
     }
 }
 
-struct Server {
-    config: Config,
-    tls: MakeRustlsConnect,
-    label: String,
+pub(super) struct Server {
+    hosts: Hosts,
     timeout: Duration,
+    begin: String,
     runtime: Runtime,
 }
 
-struct Connection {
+pub(super) struct Connection {
     client: Client,
-    statements: HashMap<&'static str, Statement>,
     task: AbortHandle,
-}
-
-impl Connection {
-    async fn query(&mut self, sql: &'static str, values: Values<'_>) -> Decoded<Vec<Row>> {
-        if !self.statements.contains_key(sql) {
-            self.statements.insert(sql, self.client.prepare(sql).await?);
-        }
-        self.client.query(&self.statements[sql], values).await
-    }
 }
 
 impl Drop for Connection {
@@ -122,19 +102,17 @@ impl Drop for Connection {
 }
 
 impl Server {
-    fn connect(&self) -> Result<Connection, String> {
-        let (config, tls) = (self.config.clone(), self.tls.clone());
-        let limit = self.timeout * (config.get_hosts().len() as u32 + 1);
+    fn connect(&self, config: Config) -> Result<Connection, String> {
+        let tls = self.hosts.tls.clone();
         let connecting = self.runtime.handle.spawn(async move {
             let (client, driver) = config.connect(tls).await?;
             Ok(Connection {
                 client,
-                statements: HashMap::new(),
                 task: tokio::spawn(driver).abort_handle(),
             })
         });
         let attempt = connecting.abort_handle();
-        let outcome = wait(limit, connecting);
+        let outcome = wait(self.timeout, connecting);
         attempt.abort();
         let outcome = outcome
             .ok_or(TIMED_OUT)?
@@ -143,13 +121,10 @@ impl Server {
     }
 
     fn prepare(&self, client: &Client) -> Result<(), String> {
-        // Plans are made once, while the tables may still be tiny, and must suit large ones too.
-        let settings =
-            "SET enable_seqscan = off; SET enable_bitmapscan = off; SET enable_sort = off;
-                        SET jit = off; SET statement_timeout = '1min';
-                        SET default_transaction_isolation = 'read committed'";
-        finish(self.timeout, client.batch_execute(settings))?;
         let exists = finish(self.timeout, client.query_typed_one(WHAT_EXISTS, &[]))?;
+        if exists.get(2) {
+            return Err("the database takes no writes, as on a standby".into());
+        }
         if exists.get(0) {
             let query = "SELECT max(version)::bigint FROM versioned_cache_schema";
             let version: Option<i64> =
@@ -161,15 +136,11 @@ impl Server {
             }
         }
         if !exists.get::<_, bool>(1) {
-            finish(
-                SCHEMA_TIME,
-                client.batch_execute(include_str!("schema.sql")),
-            )?;
+            let (begin, schema) = (statement::begin(SCHEMA_TIME), include_str!("schema.sql"));
+            let create = format!("{begin};\n{schema}\nCOMMIT");
+            finish(SCHEMA_TIME, client.batch_execute(&create))?;
         }
-        // A statement that we have given up on shouldn't keep its place in a queue.
-        let limit = self.timeout.as_millis().to_string();
-        let set = "SELECT set_config('lock_timeout', $1, false)";
-        finish(self.timeout, client.execute(set, &[&limit])).map(drop)
+        Ok(())
     }
 }
 
@@ -177,49 +148,27 @@ impl Dial for Server {
     type Connection = Connection;
 
     fn dial(&self) -> Result<Connection, String> {
-        let connection = self.connect()?;
-        self.prepare(&connection.client)?;
-        Ok(connection)
+        self.hosts.try_each(|config| {
+            let connection = self.connect(config)?;
+            self.prepare(&connection.client)?;
+            Ok(connection)
+        })
+    }
+
+    fn hosts(&self) -> u32 {
+        self.hosts.count() as u32
     }
 
     fn label(&self) -> &str {
-        &self.label
+        &self.hosts.label
     }
 
     fn password(&self) -> Option<&str> {
-        str::from_utf8(self.config.get_password()?).ok()
+        self.hosts.password()
     }
 }
 
 fn finish<T>(limit: Duration, request: impl Future<Output = Decoded<T>>) -> Result<T, String> {
     let result = wait(limit, request).ok_or(TIMED_OUT)?;
     result.map_err(|cause| describe(&cause))
-}
-
-fn sort(cause: &tokio_postgres::Error) -> Fault {
-    let text = describe(cause);
-    let Some(code) = cause.code().map(|state| state.code()) else {
-        return Fault::Dropped(text);
-    };
-    match code {
-        // The disk is full.
-        "53100" => Fault::Refused(ErrorKind::Full, text),
-        // A lock wasn't granted in time.
-        "55P03" => Fault::Away(text),
-        // A table or function is gone, which a new connection mends. Or this is a standby, and a
-        // new connection may find the primary.
-        "42P01" | "42883" | "25006" | "0A000" => Fault::Dropped(text),
-        // The connection failed, or the server ended it.
-        _ if code.starts_with("08") || code.starts_with("57P") => Fault::Dropped(text),
-        _ => Fault::Refused(ErrorKind::Store, text),
-    }
-}
-
-fn describe(cause: &tokio_postgres::Error) -> String {
-    match (cause.as_db_error(), cause.source()) {
-        // Without the detail, which may quote a row.
-        (Some(refusal), _) => refusal.message().into(),
-        (None, Some(source)) => format!("{cause}: {source}"),
-        (None, None) => cause.to_string(),
-    }
 }

@@ -45,6 +45,10 @@ impl Grantor for Database {
         self.execute(Lane::Upkeep, RELEASE, &[&names, &holder, &serials])?;
         Ok(())
     }
+
+    fn close_idle(&self) {
+        self.0.close_idle();
+    }
 }
 
 /// All tickets have one holder, who uses each serial number once.

@@ -6,7 +6,10 @@ use cache_core::{
 };
 use tokio_postgres::Row;
 
-use super::connection::{Database, Decoded, Values};
+use super::{
+    connection::Database,
+    statement::{Decoded, Values},
+};
 use crate::{
     log::{MAX_CHANGES, Span, random},
     remote::pool::Lane,

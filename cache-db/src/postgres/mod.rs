@@ -1,10 +1,15 @@
 //! The store on PostgreSQL.
 
+mod certificate;
 mod connection;
+mod environment;
+mod hosts;
 mod leases;
 mod log;
+mod parameters;
 mod records;
 mod runtime;
+mod statement;
 mod tls;
 mod url;
 
@@ -13,13 +18,13 @@ use std::{fmt, sync::Arc};
 use cache_core::{
     Error,
     backend::{
-        Address, Backend, Changes, Found, Lease, Mark, Pace, Position, Record, Stamps, Tables,
+        Address, Backend, Changes, Found, Lease, Mark, Pace, Position, Put, Record, Stamps, Tables,
     },
 };
 
-use self::connection::Database;
+use self::{connection::Database, hosts::Hosts};
 use crate::{
-    remote::{Patience, leases::Leases, stamps_in_chunks},
+    remote::{Patience, in_requests, invalid, leases::Leases, put_size, stamps_in_chunks},
     shards::{self, Sweeper},
 };
 
@@ -32,10 +37,16 @@ pub struct Postgres {
 }
 
 impl Postgres {
-    /// Checks the URL. The first request connects, and creates the schema if it is missing.
+    /// Checks the URL, with what the environment adds to it. The first request connects, and
+    /// creates the schema if it is missing.
     pub fn open(url: &str, patience: Patience) -> Result<Self, Error> {
         patience.check()?;
-        let database = Database::new(url::parse(url)?, patience.timeout)?;
+        let hosts = url::parse(url)
+            .and_then(environment::complete)
+            .and_then(Hosts::new);
+        let hosts =
+            hosts.map_err(|cause| invalid(format_args!("malformed PostgreSQL URL: {cause}")))?;
+        let database = Database::new(hosts, patience)?;
         Ok(Self {
             leases: Leases::start(Arc::new(database.clone()))?,
             database,
@@ -53,12 +64,26 @@ impl fmt::Debug for Postgres {
 
 impl Backend for Postgres {
     fn get(&self, at: &Address<'_>) -> Result<Found, Error> {
-        records::get(&self.database, at)
+        Ok(self.get_many(&[*at])?.pop().unwrap_or(Found::Nothing))
     }
 
     fn put(&self, at: &Address<'_>, record: &Record, replaces: u64) -> Result<bool, Error> {
-        let put = records::put(&self.database, at, record, replaces)?;
-        Ok(self.sweeper.after(put, &self.database))
+        let put = Put {
+            at: *at,
+            record,
+            replaces,
+        };
+        Ok(self.put_many(&[put])? == [true])
+    }
+
+    fn get_many(&self, at: &[Address<'_>]) -> Result<Vec<Found>, Error> {
+        in_requests(at, |at| at.key.len(), |at| records::get(&self.database, at))
+    }
+
+    fn put_many(&self, puts: &[Put<'_>]) -> Result<Vec<bool>, Error> {
+        in_requests(puts, put_size, |puts| {
+            records::put(&self.database, puts, self.sweeper.owed_by(puts.len()))
+        })
     }
 
     fn remove(&self, at: &Address<'_>) -> Result<(), Error> {

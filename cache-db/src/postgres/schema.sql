@@ -1,4 +1,4 @@
--- Creates whatever is missing of the schema, in one transaction.
+-- Creates whatever is missing of the schema. It runs as one transaction.
 --
 -- The tables are unlogged. PostgreSQL keeps such tables over a clean restart, and empties them
 -- after a crash, in a restored base backup and on a promoted standby: whenever an acknowledged

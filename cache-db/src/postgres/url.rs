@@ -1,112 +1,69 @@
-//! Reads a PostgreSQL URL.
+//! Reads a PostgreSQL URL as libpq does. No error quotes what may be a part of the password.
 
-use std::{error::Error as _, fmt::Display};
+use std::collections::HashMap;
 
-use cache_core::Error;
 use percent_encoding::percent_decode_str;
-use tokio_postgres::{
-    Config,
-    config::{Host, SslMode},
-};
 
-use super::tls::{Check, SYSTEM_ROOTS, Tls};
-use crate::remote::{invalid, refuse_stray_password};
+use super::parameters::{Parameters, Refusal};
+use crate::remote::refuse_stray_password;
 
-const DEFAULT_PORT: u16 = 5432;
-
-/// Where a store is and how to get in.
-pub(super) struct Target {
-    pub(super) config: Config,
-    pub(super) tls: rustls::ClientConfig,
-    pub(super) label: String,
-}
-
-pub(super) fn parse(text: &str) -> Result<Target, Error> {
+pub(super) fn parse(text: &str) -> Result<Parameters, String> {
     let (scheme, rest) = text.trim().split_once("://").unwrap_or_default();
     if !matches!(&*scheme.to_ascii_lowercase(), "postgres" | "postgresql") {
-        return Err(malformed("it must begin with postgres:// or postgresql://"));
+        return Err("it must begin with postgres:// or postgresql://".into());
     }
-    let (login, rest) = rest.split_at(rest.find('@').map_or(0, |at| at + 1));
+    let (login, rest) = rest.split_once('@').unwrap_or(("", rest));
     let is_query = |(_, tail): (&str, &str)| tail.contains('=');
     if rest.contains('@')
         || login.contains("password=")
         || login.split_once('?').is_some_and(is_query)
     {
         // Part of a password or of the parameters would be taken for the host, which errors show.
-        return Err(malformed("write @ as %40, except before the host"));
+        return Err("write @ as %40, except before the host".into());
     }
     let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
-    refuse_stray_password(place).map_err(malformed)?;
+    refuse_stray_password(place)?;
+    let (authority, database) = place.split_once('/').unwrap_or((place, ""));
+    let (user, password) = login.split_once(':').unwrap_or((login, ""));
+    let (hosts, ports): (Vec<_>, Vec<_>) = authority.split(',').map(host_and_port).unzip();
 
-    // The client library knows neither certificates nor the modes that verify them.
-    let (mut tls, mut mode, mut passed_on) = (Tls::default(), None, Vec::new());
-    for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-        let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
-        let value = percent_decode_str(value).decode_utf8().map_err(malformed)?;
-        if name != "password" {
-            refuse_stray_password(&value).map_err(malformed)?;
-        }
-        match name {
-            "sslmode" => {
-                let (given, check) = ssl_mode(&value)?;
-                (mode, tls.check) = (Some(given), check);
-            }
-            "sslrootcert" => tls.roots = Some(value.into()),
-            "sslcert" => tls.certificate = Some(value.into()),
-            "sslkey" => tls.key = Some(value.into()),
-            _ => passed_on.push(pair),
-        }
-    }
-    let url = format!("postgres://{login}{place}?{}", passed_on.join("&"));
-    let mut config = url
-        .parse::<Config>()
-        .map_err(|cause| match cause.source() {
-            // An unknown name may be the tail of a password with an ampersand in it.
-            Some(detail) if !query.contains("password=") => malformed(detail),
-            _ => malformed(cause),
-        })?;
-    config.ssl_mode(match (mode, tls.roots.as_deref()) {
-        // As in libpq, asking for the system's issuers rules out a connection without TLS.
-        (None | Some(SslMode::Require), Some(SYSTEM_ROOTS)) => SslMode::Require,
-        (Some(_), Some(SYSTEM_ROOTS)) => {
-            return Err(malformed("sslrootcert=system needs sslmode=verify-full"));
-        }
-        (mode, _) => mode.unwrap_or(SslMode::Prefer),
-    });
-    if config.get_application_name().is_none() {
-        config.application_name("versioned-cache");
-    }
-    Ok(Target {
-        label: label(&config).ok_or_else(|| malformed("it names no host"))?,
-        tls: tls.config().map_err(malformed)?,
-        config,
-    })
-}
-
-fn ssl_mode(name: &str) -> Result<(SslMode, Check), Error> {
-    match name {
-        "disable" => Ok((SslMode::Disable, Check::Nothing)),
-        "allow" | "prefer" => Ok((SslMode::Prefer, Check::Nothing)),
-        "require" => Ok((SslMode::Require, Check::Nothing)),
-        "verify-ca" => Ok((SslMode::Require, Check::Issuer)),
-        "verify-full" => Ok((SslMode::Require, Check::IssuerAndName)),
-        _ => Err(malformed(
-            "sslmode is disable, prefer, require, verify-ca or verify-full",
-        )),
-    }
-}
-
-fn label(config: &Config) -> Option<String> {
-    let host = match config.get_hosts().first() {
-        Some(Host::Tcp(name)) if !name.is_empty() => name.clone(),
-        #[cfg(unix)]
-        Some(Host::Unix(folder)) => folder.display().to_string(),
-        _ => config.get_hostaddrs().first()?.to_string(),
+    let mut parameters = Parameters::default();
+    let mut set = |name: &str, value: &str| {
+        let value: Vec<u8> = percent_decode_str(value).collect();
+        parameters
+            .set(name, &value)
+            .map_err(|refusal| match refusal {
+                // The name may be the tail of a password with an ampersand in it.
+                Refusal::UnknownName if query.to_ascii_lowercase().contains("password=") => {
+                    "unknown parameter, or an & in the password that isn't written %26".into()
+                }
+                refusal => refusal.describe(name),
+            })
     };
-    let port = config.get_ports().first().unwrap_or(&DEFAULT_PORT);
-    Some(format!("PostgreSQL at {host}:{port}"))
+    set("user", user)?;
+    set("password", password)?;
+    set("host", &hosts.join(","))?;
+    set("port", &ports.join(","))?;
+    set("dbname", database)?;
+    let mut lists: HashMap<&str, Vec<&str>> = HashMap::new();
+    for pair in query.split('&').filter(|pair| !pair.is_empty()) {
+        let (name, value) = pair.split_once('=').ok_or("a parameter has no value")?;
+        if matches!(name, "host" | "hostaddr" | "port") {
+            lists.entry(name).or_default().push(value);
+        } else {
+            set(&percent_decode_str(name).decode_utf8_lossy(), value)?;
+        }
+    }
+    for (name, values) in lists {
+        set(name, &values.join(","))?;
+    }
+    Ok(parameters)
 }
 
-fn malformed(cause: impl Display) -> Error {
-    invalid(format_args!("malformed PostgreSQL URL: {cause}"))
+/// Either may be empty. An IPv6 address is in brackets.
+fn host_and_port(text: &str) -> (&str, &str) {
+    match text.strip_prefix('[').and_then(|text| text.split_once(']')) {
+        Some((host, port)) => (host, port.strip_prefix(':').unwrap_or(port)),
+        None => text.split_once(':').unwrap_or((text, "")),
+    }
 }

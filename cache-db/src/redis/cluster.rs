@@ -4,6 +4,7 @@
 //! stopped node would hold up all keys. Here each node has a pool and a back-off of its own.
 
 use std::{
+    slice,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
@@ -12,11 +13,14 @@ use cache_core::{Error, ErrorKind};
 use redis::{FromRedisValue, Value};
 
 use super::{
-    keys::slot,
-    node::{Node, Reply, Request},
+    node::{Node, Reply},
+    request::{Request, Routed},
     url::{Endpoint, Target},
 };
-use crate::remote::pool::{Dial, Lane, Pool};
+use crate::remote::{
+    Patience,
+    pool::{Dial, Lane, Pool},
+};
 
 const MAX_REDIRECTS: usize = 5;
 /// How often the others are asked who has taken over from a node that is away.
@@ -27,7 +31,7 @@ pub(super) type Server = Arc<Pool<Node>>;
 pub(super) struct Cluster {
     /// The servers in the URL, at least one.
     seeds: Vec<Server>,
-    timeout: Duration,
+    patience: Patience,
     map: Mutex<Map>,
 }
 
@@ -41,45 +45,90 @@ struct Map {
 }
 
 impl Cluster {
-    pub(super) fn new(target: Target, timeout: Duration) -> Result<Self, Error> {
-        let first = Node::new(target.first, target.certificates, timeout)?;
+    pub(super) fn new(target: Target, patience: Patience) -> Result<Self, Error> {
+        let first = Node::new(target.first, target.certificates, patience.timeout)?;
         let others = target.others.iter().map(|other| first.sibling(other));
         let others = others.collect::<Result<Vec<_>, _>>()?;
         let nodes = [first].into_iter().chain(others);
         Ok(Self {
-            seeds: nodes.map(|node| Pool::new(node, timeout)).collect(),
-            timeout,
+            seeds: nodes.map(|node| Pool::new(node, patience)).collect(),
+            patience,
             map: Mutex::default(),
         })
     }
 
-    /// Sends a request whose keys are all in the slot of `key`.
     pub(super) fn send<T: FromRedisValue>(
         &self,
         lane: Lane,
-        key: &str,
         request: &Request,
     ) -> Result<T, Error> {
-        let slot = slot(key);
-        let (mut server, mut asked) = (self.owner(slot)?, false);
+        Ok(self.send_all(lane, slice::from_ref(request))?.remove(0))
+    }
+
+    /// Makes one round trip to each node that has some of the keys. It answers each request, in order.
+    pub(super) fn send_all<T: FromRedisValue>(
+        &self,
+        lane: Lane,
+        requests: &[Request],
+    ) -> Result<Vec<T>, Error> {
+        let mut answers: Vec<Option<T>> = requests.iter().map(|_| None).collect();
+        let mut pending = Vec::new();
+        for (place, request) in requests.iter().enumerate() {
+            let asked = false;
+            pending.push((self.owner(request.slot)?, place, Routed { request, asked }));
+        }
         for _ in 0..MAX_REDIRECTS {
-            match server.run(lane, |link| server.dialer.send(link, request, asked)) {
-                Ok(Reply::Answer(value)) => return decode(&server, value),
-                Ok(Reply::Ask(to)) => (server, asked) = (self.server(&server, &to)?, true),
-                Ok(Reply::Moved(to)) => {
-                    (server, asked) = (self.server(&server, &to)?, false);
-                    self.survey_from(&server)?;
-                }
-                Err(cause) => {
-                    if server.is_away() && self.survey_is_due() {
-                        // For the next request's sake. This one has its own error to report.
-                        let _ = self.survey();
-                    }
-                    return Err(cause);
+            pending.sort_by_key(|(server, place, _)| (Arc::as_ptr(server), *place));
+            let (mut redirected, mut new_owner) = (Vec::new(), None);
+            for group in pending.chunk_by(|a, b| Arc::ptr_eq(&a.0, &b.0)) {
+                let (server, routed) = (&group[0].0, group.iter().map(|one| one.2));
+                let replies = self.send_to(server, lane, &Vec::from_iter(routed))?;
+                for (&(_, place, Routed { request, .. }), reply) in group.iter().zip(replies) {
+                    let (to, asked) = match reply {
+                        Reply::Answer(value) => {
+                            answers[place] = Some(decode(server, value)?);
+                            continue;
+                        }
+                        Reply::Forbidden(cause) => {
+                            return Err(server.error(ErrorKind::Store, &cause));
+                        }
+                        Reply::Ask(to) => (self.server(server, &to)?, true),
+                        Reply::Moved(to) => (
+                            Arc::clone(new_owner.insert(self.server(server, &to)?)),
+                            false,
+                        ),
+                    };
+                    redirected.push((to, place, Routed { request, asked }));
                 }
             }
+            if redirected.is_empty() {
+                return Ok(answers.into_iter().flatten().collect());
+            }
+            new_owner.map_or(Ok(()), |server| self.survey_from(&server))?;
+            pending = redirected;
         }
-        Err(server.error(ErrorKind::Store, "too many redirections"))
+        Err(pending[0]
+            .0
+            .error(ErrorKind::Store, "too many redirections"))
+    }
+
+    fn send_to(
+        &self,
+        server: &Server,
+        lane: Lane,
+        requests: &[Routed],
+    ) -> Result<Vec<Reply>, Error> {
+        let replies = server.run(lane, |link| server.dialer.send(link, requests));
+        if replies.is_err() && server.is_away() && self.survey_is_due() {
+            // For the next request's sake. This one has its own error to report.
+            let _ = self.survey();
+        }
+        replies
+    }
+
+    pub(super) fn close_idle(&self) {
+        let servers = distinct(self.seeds.iter().chain(&self.map().known));
+        servers.iter().for_each(|server| server.close_idle());
     }
 
     /// The servers that hold keys, as of now.
@@ -117,7 +166,7 @@ impl Cluster {
         let mut outcome = Ok(());
         for server in &servers {
             outcome = self.survey_from(server);
-            if outcome.is_ok() || started.elapsed() >= self.timeout {
+            if outcome.is_ok() || started.elapsed() >= self.patience.timeout {
                 break;
             }
         }
@@ -126,9 +175,15 @@ impl Cluster {
 
     fn survey_from(&self, source: &Server) -> Result<(), Error> {
         let (mut ranges, mut known) = (Vec::new(), Vec::new());
-        let info: String = ask(source, &Request::command("INFO").with("cluster"))?;
-        if info.contains("cluster_enabled:1") {
-            let rows: Vec<Vec<Value>> = ask(source, &Request::command("CLUSTER").with("SLOTS"))?;
+        let info: Option<String> = try_ask(source, &Request::command("INFO").with("cluster"))?.ok();
+        let slots = Request::command("CLUSTER").with("SLOTS");
+        let rows: Option<Vec<Vec<Value>>> = match info {
+            Some(info) if info.contains("cluster_enabled:1") => Some(ask(source, &slots)?),
+            Some(_) => None,
+            // A lone server refuses this too.
+            None => try_ask(source, &slots)?.ok(),
+        };
+        if let Some(rows) = rows {
             for row in rows {
                 let mut fields = row.into_iter();
                 let mut bound = || decode(source, fields.next().unwrap_or(Value::Nil));
@@ -158,7 +213,7 @@ impl Cluster {
         if let Some(server) = servers.find(|server| server.dialer.label() == node.label()) {
             return Ok(Arc::clone(server));
         }
-        let server = Pool::new(node, self.timeout);
+        let server = Pool::new(node, self.patience);
         map.known.push(Arc::clone(&server));
         Ok(server)
     }
@@ -170,8 +225,24 @@ impl Cluster {
 
 /// Sends a request that has no keys.
 pub(super) fn ask<T: FromRedisValue>(server: &Server, request: &Request) -> Result<T, Error> {
-    match server.run(Lane::Work, |link| server.dialer.send(link, request, false))? {
-        Reply::Answer(value) => decode(server, value),
+    try_ask(server, request)?.map_err(|cause| server.error(ErrorKind::Store, &cause))
+}
+
+/// The inner error says why the server forbids the request.
+fn try_ask<T: FromRedisValue>(
+    server: &Server,
+    request: &Request,
+) -> Result<Result<T, String>, Error> {
+    let routed = [Routed {
+        request,
+        asked: false,
+    }];
+    match server
+        .run(Lane::Work, |link| server.dialer.send(link, &routed))?
+        .pop()
+    {
+        Some(Reply::Answer(value)) => decode(server, value).map(Ok),
+        Some(Reply::Forbidden(cause)) => Ok(Err(cause)),
         _ => Err(server.error(ErrorKind::Store, "unexpected redirection")),
     }
 }

@@ -7,7 +7,7 @@ use cache_core::Error;
 use super::{
     cluster::Cluster,
     keys::Keys,
-    node::{Lua, Request},
+    request::{Lua, Request},
 };
 use crate::remote::{
     leases::{Grantor, TERM_MILLISECONDS, Ticket},
@@ -26,7 +26,7 @@ impl LeaseKeys {
         let key = self.keys.lease(ticket.name);
         let arguments = (action, ticket.holder, ticket.serial, TERM_MILLISECONDS);
         let request = Request::script(&SCRIPT, &[&key]).with(arguments);
-        self.cluster.send(lane, &key, &request)
+        self.cluster.send(lane, &request)
     }
 
     /// Goes on after an error, since the other leases may be on other nodes.
@@ -50,5 +50,9 @@ impl Grantor for LeaseKeys {
 
     fn release(&self, tickets: &[Ticket]) -> Result<(), Error> {
         self.call_for_each("release", tickets)
+    }
+
+    fn close_idle(&self) {
+        self.cluster.close_idle();
     }
 }

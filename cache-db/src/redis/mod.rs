@@ -1,11 +1,13 @@
 //! The store on Redis: one server or a Cluster.
 
 mod cluster;
+mod history;
 mod keys;
 mod leases;
 mod log;
 mod node;
 mod records;
+mod request;
 mod url;
 
 use std::{fmt, sync::Arc, time::Duration};
@@ -13,7 +15,7 @@ use std::{fmt, sync::Arc, time::Duration};
 use cache_core::{
     Error,
     backend::{
-        Address, Backend, Changes, Found, Lease, Mark, Pace, Position, Record, Stamps, Tables,
+        Address, Backend, Changes, Found, Lease, Mark, Pace, Position, Put, Record, Stamps, Tables,
     },
 };
 
@@ -66,11 +68,12 @@ impl Redis {
         let prefix = prefix.map_or(DEFAULT_PREFIX, String::as_str);
         let keys = Keys::new(prefix)?;
         let label = format!("{}, prefix {prefix:?}", target.first.addr());
-        let cluster = Arc::new(Cluster::new(target, options.patience.timeout)?);
+        let database = target.first.redis_settings().db();
+        let cluster = Arc::new(Cluster::new(target, options.patience)?);
         Ok(Self {
             label,
             patience: options.patience,
-            log: Log::new(Arc::clone(&cluster), keys.log(), retention),
+            log: Log::new(Arc::clone(&cluster), database, keys.log(), retention),
             records: Records::new(Arc::clone(&cluster), keys.clone(), retention),
             leases: Leases::start(Arc::new(LeaseKeys { cluster, keys }))?,
         })
@@ -85,11 +88,24 @@ impl fmt::Debug for Redis {
 
 impl Backend for Redis {
     fn get(&self, at: &Address<'_>) -> Result<Found, Error> {
-        self.records.get(at)
+        Ok(self.records.get(&[*at])?.pop().unwrap_or(Found::Nothing))
     }
 
     fn put(&self, at: &Address<'_>, record: &Record, replaces: u64) -> Result<bool, Error> {
-        self.records.put(at, record, replaces)
+        let put = Put {
+            at: *at,
+            record,
+            replaces,
+        };
+        Ok(self.records.put(&[put])? == [true])
+    }
+
+    fn get_many(&self, at: &[Address<'_>]) -> Result<Vec<Found>, Error> {
+        self.records.get(at)
+    }
+
+    fn put_many(&self, puts: &[Put<'_>]) -> Result<Vec<bool>, Error> {
+        self.records.put(puts)
     }
 
     fn remove(&self, at: &Address<'_>) -> Result<(), Error> {

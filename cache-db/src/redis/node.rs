@@ -4,12 +4,15 @@ use std::time::Duration;
 
 use cache_core::{Error, ErrorKind};
 use redis::{
-    Client, Cmd, Connection, ConnectionAddr, ConnectionInfo, RedisError, RedisResult, Script,
-    TlsCertificates, ToRedisArgs, Value,
+    Client, Connection, ConnectionAddr, ConnectionInfo, RedisError, RedisResult, TlsCertificates,
+    Value,
 };
 use rustls::crypto::CryptoProvider;
 
-use super::url::{Endpoint, endpoint, malformed};
+use super::{
+    request::{Routed, exchange, is_forbidden},
+    url::{Endpoint, endpoint, malformed},
+};
 use crate::remote::{
     crypto_provider,
     pool::{Dial, Fault},
@@ -69,22 +72,25 @@ impl Node {
         Self::new(info.clone().set_addr(address), None, self.timeout)
     }
 
-    /// Sends `request`. `asked` says that another node has sent us here for this once.
     pub(super) fn send(
         &self,
         connection: &mut Connection,
-        request: &Request,
-        asked: bool,
-    ) -> Result<Reply, Fault> {
-        let extra = transfer_time(request.arguments.iter().map(Vec::len).sum());
-        if extra.is_zero() {
-            return sort(request.send(connection, asked));
-        }
-        let lost = |cause: RedisError| Fault::Dropped(cause.to_string());
-        limit(connection, self.timeout + extra).map_err(lost)?;
-        let result = request.send(connection, asked);
-        limit(connection, self.timeout).map_err(lost)?;
-        sort(result)
+        requests: &[Routed],
+    ) -> Result<Vec<Reply>, Fault> {
+        let extra = transfer_time(requests.iter().map(|one| one.request.bytes()).sum());
+        let mut send = || {
+            if extra.is_zero() {
+                return exchange(connection, requests);
+            }
+            limit(connection, self.timeout + extra)?;
+            let answers = exchange(connection, requests)?;
+            limit(connection, self.timeout).map(|()| answers)
+        };
+        let answers = send().map_err(|cause| match describe(&cause) {
+            text if cause.is_timeout() => Fault::Away(text),
+            text => Fault::Dropped(text),
+        })?;
+        answers.into_iter().map(sort).collect()
     }
 }
 
@@ -116,69 +122,10 @@ fn limit(connection: &Connection, timeout: Duration) -> RedisResult<()> {
     connection.set_write_timeout(Some(timeout))
 }
 
-/// A Lua script.
-pub(super) struct Lua {
-    source: &'static str,
-    sha1: String,
-}
-
-impl Lua {
-    pub(super) fn new(source: &'static str) -> Self {
-        let sha1 = Script::new(source).get_hash().into();
-        Self { source, sha1 }
-    }
-}
-
-/// A command or a call of a script.
-pub(super) struct Request<'a> {
-    script: Option<&'a Lua>,
-    arguments: Vec<Vec<u8>>,
-}
-
-impl<'a> Request<'a> {
-    pub(super) fn command(name: &str) -> Self {
-        Self {
-            script: None,
-            arguments: vec![name.into()],
-        }
-    }
-
-    pub(super) fn script(script: &'a Lua, keys: &[impl ToRedisArgs]) -> Self {
-        Self {
-            script: Some(script),
-            arguments: (keys.len(), keys).to_redis_args(),
-        }
-    }
-
-    pub(super) fn with(mut self, argument: impl ToRedisArgs) -> Self {
-        argument.write_redis_args(&mut self.arguments);
-        self
-    }
-
-    fn send(&self, connection: &mut Connection, asked: bool) -> RedisResult<Value> {
-        let mut send = |mut command: Cmd| {
-            if asked {
-                redis::cmd("ASKING").exec(connection)?;
-            }
-            command.arg(&self.arguments).query(connection)
-        };
-        let Some(script) = self.script else {
-            return send(Cmd::new());
-        };
-        let call = |name: &str, script: &str| {
-            let mut command = redis::cmd(name);
-            command.arg(script);
-            command
-        };
-        match send(call("EVALSHA", &script.sha1)) {
-            Err(cause) if cause.code() == Some("NOSCRIPT") => send(call("EVAL", script.source)),
-            result => result,
-        }
-    }
-}
-
 pub(super) enum Reply {
     Answer(Value),
+    /// The command is unknown, wrong or not allowed.
+    Forbidden(String),
     /// The slot is now that node's.
     Moved(Endpoint),
     /// The slot is on its way to that node, which has these keys.
@@ -199,8 +146,8 @@ fn sort(result: RedisResult<Value>) -> Result<Reply, Fault> {
         // After a failover the same name may lead to the new primary.
         (Some("READONLY" | "NOAUTH"), _) => Err(Fault::Dropped(text)),
         (Some("LOADING" | "BUSY" | "MASTERDOWN" | "CLUSTERDOWN"), _) => Err(Fault::Away(text)),
+        _ if is_forbidden(&cause) => Ok(Reply::Forbidden(text)),
         (Some(_), _) => Err(Fault::Refused(ErrorKind::Store, text)),
-        (None, _) if cause.is_timeout() => Err(Fault::Away(text)),
         (None, _) => Err(Fault::Dropped(text)),
     }
 }
@@ -209,5 +156,11 @@ fn describe(cause: &RedisError) -> String {
     if cause.is_timeout() {
         return "timed out waiting for an answer".into();
     }
-    cause.to_string()
+    let text = cause.to_string();
+    // The client library keeps only the text of a TLS error.
+    if text.contains("invalid peer certificate") {
+        return text
+            + ": give its issuer as sslrootcert, or end the URL with #insecure to accept any";
+    }
+    text
 }

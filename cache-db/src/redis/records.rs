@@ -4,19 +4,19 @@ use std::{collections::HashSet, mem, sync::Arc};
 
 use cache_core::{
     Error,
-    backend::{Address, Encoding, Found, Record, Tables},
+    backend::{Address, Encoding, Found, Put, Record, Tables},
 };
-use redis::{FromRedisValue, ToRedisArgs};
+use redis::FromRedisValue;
 
 use super::{
     cluster::{Cluster, ask},
     keys::{Keys, shard_of},
-    node::{Lua, Request},
+    request::{Lua, Request},
 };
 use crate::{
     address::{Digest, check_record, key_digest},
     log::{now, random},
-    remote::pool::Lane,
+    remote::{in_requests, pool::Lane, put_size},
 };
 
 /// The most bytes in a value and its basis. Redis serves no one else while it copies them.
@@ -48,38 +48,42 @@ impl Records {
         }
     }
 
-    pub(super) fn get(&self, at: &Address<'_>) -> Result<Found, Error> {
-        at.check()?;
-        let (other_freshness, mut rows): (bool, Vec<Row>) = self.call("get", at, None::<u8>)?;
-        Ok(match rows.pop().and_then(decode) {
-            Some((_, record)) => Found::Record(record),
-            None if other_freshness => Found::OtherFreshness,
-            None => Found::Nothing,
-        })
+    pub(super) fn get(&self, at: &[Address<'_>]) -> Result<Vec<Found>, Error> {
+        at.iter().try_for_each(Address::check)?;
+        let answers = self.send_all(at, |at| at.key.len(), |at| self.request("get", at))?;
+        let found =
+            |(other_freshness, mut rows): (bool, Vec<Row>)| match rows.pop().and_then(decode) {
+                Some((_, record)) => Found::Record(record),
+                None if other_freshness => Found::OtherFreshness,
+                None => Found::Nothing,
+            };
+        Ok(answers.into_iter().map(found).collect())
     }
 
-    pub(super) fn put(
-        &self,
-        at: &Address<'_>,
-        record: &Record,
-        replaces: u64,
-    ) -> Result<bool, Error> {
-        check_record(at, record, MAX_VALUE)?;
-        let expiry = record.expires_at.map(time).unwrap_or_default();
-        let contents = (&record.value, record.encoding as u8, &record.basis);
-        let rest = (
-            time(replaces),
-            random(),
-            contents,
-            time(record.moment),
-            expiry,
-        );
-        self.call("put", at, rest)
+    pub(super) fn put(&self, puts: &[Put<'_>]) -> Result<Vec<bool>, Error> {
+        for put in puts {
+            check_record(&put.at, put.record, MAX_VALUE)?;
+        }
+        self.send_all(
+            puts,
+            put_size,
+            |Put {
+                 at,
+                 record,
+                 replaces,
+             }| {
+                let expiry = record.expires_at.map(time).unwrap_or_default();
+                self.request("put", at)
+                    .with((time(*replaces), random()))
+                    .with((&record.value, record.encoding as u8, &record.basis))
+                    .with((time(record.moment), expiry))
+            },
+        )
     }
 
     pub(super) fn remove(&self, at: &Address<'_>) -> Result<(), Error> {
         at.check()?;
-        self.call("remove", at, None::<u8>)
+        self.cluster.send(Lane::Work, &self.request("remove", at))
     }
 
     pub(super) fn clear(&self, tables: Tables<'_>) -> Result<(), Error> {
@@ -146,18 +150,22 @@ impl Records {
         Ok(())
     }
 
-    fn call<T: FromRedisValue>(
+    fn send_all<'a, T, A: FromRedisValue>(
         &self,
-        action: &str,
-        at: &Address<'_>,
-        rest: impl ToRedisArgs,
-    ) -> Result<T, Error> {
-        let keys = self.keys.shard_and_record(at);
-        let request = Request::script(&self.script, &keys)
+        batch: &[T],
+        size: impl Fn(&T) -> usize,
+        request: impl Fn(&T) -> Request<'a>,
+    ) -> Result<Vec<A>, Error> {
+        in_requests(batch, size, |part| {
+            let requests: Vec<_> = part.iter().map(&request).collect();
+            self.cluster.send_all(Lane::Work, &requests)
+        })
+    }
+
+    fn request(&self, action: &str, at: &Address<'_>) -> Request<'_> {
+        Request::script(&self.script, &self.keys.shard_and_record(at))
             .with((action, at.table, at.tenant, at.freshness))
             .with((time(at.read_at), at.key, time(now()), self.retention))
-            .with(rest);
-        self.cluster.send(Lane::Work, &keys[0], &request)
     }
 
     fn call_on_many<T: FromRedisValue>(
@@ -173,7 +181,7 @@ impl Records {
         let whole = matches!(tables, Tables::Named(_));
         let request = Request::script(&self.script, &keys);
         let request = request.with((action, name, whole, BYTES_PER_SCRIPT));
-        self.cluster.send(Lane::Work, shard, &request)
+        self.cluster.send(Lane::Work, &request)
     }
 }
 

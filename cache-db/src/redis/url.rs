@@ -22,10 +22,9 @@ pub(super) struct Target {
 
 pub(super) fn parse(text: &str) -> Result<Target, Error> {
     let url = Url::parse(text.trim()).map_err(malformed)?;
-    if url.fragment().is_some() {
-        return Err(malformed(
-            "write # as %23; for a private certificate set sslrootcert",
-        ));
+    let insecure = url.fragment() == Some("insecure");
+    if url.fragment().is_some() && !insecure {
+        return Err(malformed("write # as %23, except in a final #insecure"));
     }
     refuse_stray_password(url.host_str().unwrap_or_default()).map_err(malformed)?;
     refuse_stray_password(url.path()).map_err(malformed)?;
@@ -62,13 +61,22 @@ pub(super) fn parse(text: &str) -> Result<Target, Error> {
         (None, None) => None,
         _ => return Err(malformed("sslcert and sslkey go together")),
     };
+    if insecure && root_cert.is_some() {
+        return Err(malformed(
+            "#insecure checks no certificate, so it rules out sslrootcert",
+        ));
+    }
     let certificates = (root_cert.is_some() || client_tls.is_some()).then_some(TlsCertificates {
         client_tls,
         root_cert,
     });
     let first = url.into_connection_info().map_err(malformed)?;
-    if certificates.is_some() && !matches!(first.addr(), ConnectionAddr::TcpTls { .. }) {
-        return Err(malformed("certificates need the scheme rediss://"));
+    if (certificates.is_some() || insecure)
+        && !matches!(first.addr(), ConnectionAddr::TcpTls { .. })
+    {
+        return Err(malformed(
+            "certificates and #insecure need the scheme rediss://",
+        ));
     }
     Ok(Target {
         first,

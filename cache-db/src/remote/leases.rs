@@ -46,6 +46,9 @@ pub(crate) trait Grantor: Send + Sync + 'static {
 
     /// Ends those of `tickets` that still hold.
     fn release(&self, tickets: &[Ticket]) -> Result<(), Error>;
+
+    /// Closes unused connections. Only the thread of the leases runs in an idle process to do it.
+    fn close_idle(&self);
 }
 
 pub(crate) struct Leases {
@@ -152,6 +155,7 @@ fn keep(grantor: &dyn Grantor, held: &Held, returned: &Receiver<Ticket>) {
         }
         if renewed.elapsed() >= RENEWAL {
             renewed = Instant::now();
+            grantor.close_idle();
             let tickets: Vec<_> = held.lock().values().copied().collect();
             if !tickets.is_empty() {
                 let _ = grantor.renew(&tickets);

@@ -17,16 +17,16 @@ use std::{
 use cache_core::{
     Error, ErrorKind,
     backend::{
-        Address, Backend, Changes, Found, Lease, Mark, Pace, Position, Record, Stamps, Tables,
+        Address, Backend, Changes, Found, Lease, Mark, Pace, Position, Put, Record, Stamps, Tables,
         error,
     },
 };
 use cache_signal::{Locks, PACE, is_absent};
 
-use self::{connection::Commit, file::File, journal::Journal};
+use self::{connection::Commit, file::File, journal::Journal, records::Effect};
 use crate::{
     address::check_record,
-    shards::{self, MAX_VALUE, Sweeper},
+    shards::{self, MAX_VALUE, Shards, Sweeper},
 };
 
 const MAX_LINKS: usize = 40;
@@ -92,11 +92,38 @@ impl Backend for Sqlite {
     }
 
     fn put(&self, at: &Address<'_>, record: &Record, replaces: u64) -> Result<bool, Error> {
-        check_record(at, record, MAX_VALUE)?;
-        let put = self.file.write(Commit::Unsynced, |database| {
-            records::put(database, at, record, replaces)
+        let put = Put {
+            at: *at,
+            record,
+            replaces,
+        };
+        Ok(self.put_many(&[put])? == [true])
+    }
+
+    fn get_many(&self, at: &[Address<'_>]) -> Result<Vec<Found>, Error> {
+        at.iter().try_for_each(Address::check)?;
+        let found = (self.file)
+            .read(|database| at.iter().map(|at| records::get(database, at)).collect())?;
+        Ok(found.unwrap_or_else(|| at.iter().map(|_| Found::Nothing).collect()))
+    }
+
+    fn put_many(&self, puts: &[Put<'_>]) -> Result<Vec<bool>, Error> {
+        if puts.is_empty() {
+            return Ok(Vec::new());
+        }
+        for put in puts {
+            check_record(&put.at, put.record, MAX_VALUE)?;
+        }
+        let effects: Vec<_> = self.file.write(Commit::Unsynced, |database| {
+            let write = |put: &Put<'_>| records::put(database, &put.at, put.record, put.replaces);
+            puts.iter().map(write).collect()
         })?;
-        Ok(self.sweeper.after(put, &*self.file))
+        let retired = effects.contains(&Effect::Superseded);
+        for _ in 0..self.sweeper.owed_by(puts.len()).max(retired.into()) {
+            // The records are stored, and a later sweep finds whatever this one leaves.
+            let _ = self.file.sweep();
+        }
+        Ok(effects.iter().map(|&it| it != Effect::Refused).collect())
     }
 
     fn remove(&self, at: &Address<'_>) -> Result<(), Error> {

@@ -14,8 +14,17 @@ use super::{
 use crate::{
     address::{digest, key_digest, shard_digest},
     log::now,
-    shards::{Entry, PAGE_BYTES, PAGE_ROWS, Put, Shard, Shards},
+    shards::{Entry, PAGE_BYTES, PAGE_ROWS, Shard, Shards},
 };
+
+/// What a `put` did.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Effect {
+    Refused,
+    Written,
+    /// Written, and a shard of another freshness was retired for it.
+    Superseded,
+}
 
 pub(super) fn get(database: &Connection, at: &Address<'_>) -> Outcome<Found> {
     let shard = match find_shard(database, at)? {
@@ -37,19 +46,19 @@ pub(super) fn put(
     at: &Address<'_>,
     record: &Record,
     replaces: u64,
-) -> Outcome<Put> {
+) -> Outcome<Effect> {
     let now = now();
     let is_later = |stored: u64| stored > at.read_at && stored <= now;
-    let (shard, read_at, put) = match find_shard(database, at)? {
+    let (shard, read_at, effect) = match find_shard(database, at)? {
         Some((shard, read_at)) if shard.address(at.key) == looking(at) => {
-            (shard.id, read_at, Put::Written)
+            (shard.id, read_at, Effect::Written)
         }
-        Some((_, read_at)) if is_later(read_at) => return Ok(Put::Refused),
+        Some((_, read_at)) if is_later(read_at) => return Ok(Effect::Refused),
         Some((shard, _)) => {
             retire(database, shard.id)?;
-            (add_shard(database, at)?, at.read_at, Put::Superseded)
+            (add_shard(database, at)?, at.read_at, Effect::Superseded)
         }
-        None => (add_shard(database, at)?, at.read_at, Put::Written),
+        None => (add_shard(database, at)?, at.read_at, Effect::Written),
     };
     // Times are stored by their bits. One past the year 2262 is negative, and protects nothing.
     let sql = "INSERT INTO versioned_cache_records VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)
@@ -71,14 +80,14 @@ pub(super) fn put(
         now.cast_signed(),
     ])?;
     if written == 0 {
-        return Ok(Put::Refused);
+        return Ok(Effect::Refused);
     }
     if read_at != at.read_at && !is_later(read_at) {
         let sql = "UPDATE versioned_cache_shards SET read_at = ?2 WHERE id = ?1";
         let values = (shard, at.read_at.cast_signed());
         database.prepare_cached(sql)?.execute(values)?;
     }
-    Ok(put)
+    Ok(effect)
 }
 
 pub(super) fn remove(database: &Connection, at: &Address<'_>) -> Outcome<()> {

@@ -1,18 +1,20 @@
 //! Real database servers on free loopback ports, which end when they are dropped.
 //!
 //! Other packages include this module by path. It needs `tempfile`, and the programs of Debian's
-//! `postgresql`, `redis-server` and `procps`.
+//! `postgresql`, `pgbouncer`, `redis-server` and `procps`.
 #![allow(
     dead_code,
     unused_imports,
     reason = "each program that includes it uses a part"
 )]
 
+mod pooler;
 mod postgres;
 mod process;
 mod redis;
 
 pub(crate) use self::{
+    pooler::Pooler,
     postgres::{PostgresServer, psql},
     process::{eventually, free_port, send_signal},
     redis::{RedisCluster, RedisServer},

@@ -117,10 +117,11 @@ impl PostgresServer {
         fs::read_to_string(self.folder.path().join("log")).unwrap()
     }
 
-    fn program(&self, name: &str) -> Command {
+    pub(super) fn program(&self, name: &str) -> Command {
         // Debian keeps the server's programs off the search path.
         let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten();
         let found = versions.map(|version| version.unwrap().path().join("bin").join(name));
+        let found = found.chain([Path::new("/usr/sbin").join(name)]);
         let found = found.filter(|path| path.exists()).max();
         let mut command = Command::new(found.as_deref().unwrap_or(Path::new(name)));
         command

@@ -71,7 +71,13 @@ impl RedisServer {
         eventually(text, || self.command(words).contains(text).then_some(()));
     }
 
-    fn try_command(&self, words: &[&str]) -> Result<String, String> {
+    /// Takes a snapshot as a replica would, and keeps it for the next start.
+    pub(crate) fn back_up(&self) {
+        let file = self.folder.path().join("dump.rdb");
+        self.command(&["--rdb", file.to_str().unwrap()]);
+    }
+
+    pub(crate) fn try_command(&self, words: &[&str]) -> Result<String, String> {
         let mut cli = Command::new("redis-cli");
         cli.args(["-e", "-h", "127.0.0.1", "-p", &self.port.to_string()]);
         output(cli.env("REDISCLI_AUTH", Self::PASSWORD).args(words))

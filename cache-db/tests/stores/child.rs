@@ -35,6 +35,13 @@ fn a_child_process_runs_the_program() {
     child.expect("unstored a second", "first");
 }
 
+/// Uses the store at `url` under more variables, and gives `connected` or the error.
+pub(crate) fn connect_with(url: &str, variables: &[(&str, &str)]) -> String {
+    let folder = tempfile::tempdir().unwrap();
+    let child = Child::with_variables(folder.path().to_str().unwrap(), GENEROUS, None, variables);
+    child.ask(&format!("connect {url}"))
+}
+
 impl Child {
     pub(crate) fn on(site: &Site) -> Self {
         Self::at(&site.location, GENEROUS, Some(GENEROUS))
@@ -42,6 +49,15 @@ impl Child {
 
     /// `trust` is `None` to keep serving.
     pub(crate) fn at(location: &str, timeout: Duration, trust: Option<Duration>) -> Self {
+        Self::with_variables(location, timeout, trust, &[])
+    }
+
+    fn with_variables(
+        location: &str,
+        timeout: Duration,
+        trust: Option<Duration>,
+        variables: &[(&str, &str)],
+    ) -> Self {
         let mut process = Command::new(env::current_exe().unwrap())
             .args([
                 "--exact",
@@ -49,6 +65,7 @@ impl Child {
                 "--nocapture",
             ])
             .env(IS_CHILD, "1")
+            .envs(variables.iter().copied())
             .env_remove("VERSIONED_CACHE_OFF")
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())

@@ -7,11 +7,13 @@
 mod site;
 mod child;
 mod program;
+mod relay;
 mod sample;
 #[path = "../servers/mod.rs"]
 mod servers;
 
 // On every store.
+mod batches;
 mod leases;
 mod log;
 mod named;
@@ -19,11 +21,15 @@ mod processes;
 mod records;
 
 // On some.
+mod certificates;
+mod connections;
 mod fleet;
+mod libpq;
 mod outages;
 mod postgres;
 mod redis;
 mod redis_cluster;
+mod redis_history;
 mod shards;
 mod sqlite;
 mod tls;

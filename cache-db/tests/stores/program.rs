@@ -138,6 +138,9 @@ fn obey(cache: &Cache, words: &[&str]) -> String {
         ["compute", key, source] => cache.get_or_compute(key, || body("closure", source)),
         ["link", key, on] => outcome(cache.add_dependency(key, on)),
         ["clear"] => outcome(cache.clear()),
+        ["connect", url] => open(url, crate::site::GENEROUS, None)
+            .and_then(|store| Cache::builder("other").store(store).build()?.clear())
+            .map_or_else(|error| error.to_string(), |()| "connected".into()),
         _ => panic!("unknown command {words:?}"),
     }
 }

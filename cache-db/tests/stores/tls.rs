@@ -51,7 +51,7 @@ fn assert_works(url: &str) {
 }
 
 #[track_caller]
-fn assert_refused(url: &str, cause: &str) {
+pub(crate) fn assert_refused(url: &str, cause: &str) {
     let error = open(url).create().unwrap_err().to_string();
     assert!(error.contains(cause), "{error}");
 }
@@ -86,6 +86,27 @@ fn redis() {
         "certificate",
     );
     assert_refused(&url, "certificate");
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn redis_with_a_self_signed_certificate() {
+    let mut subject = CertificateParams::new(["elsewhere".into()]).unwrap();
+    subject.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    let (files, key) = (Certificates::new(), KeyPair::generate().unwrap());
+    fs::write(files.path("cert"), subject.self_signed(&key).unwrap().pem()).unwrap();
+    fs::write(files.path("key"), key.serialize_pem()).unwrap();
+    let (port, cert, key) = (
+        free_port().to_string(),
+        files.path("cert"),
+        files.path("key"),
+    );
+    let tls = ["--tls-port", &port, "--tls-auth-clients", "no"];
+    let _server =
+        RedisServer::new(&[tls, ["--tls-cert-file", &cert, "--tls-key-file", &key]].concat());
+    let url = format!("rediss://:{}@127.0.0.1:{port}", RedisServer::PASSWORD);
+    assert_refused(&url, "#insecure");
+    assert_works(&format!("{url}?prefix=shop#insecure"));
 }
 
 #[test]

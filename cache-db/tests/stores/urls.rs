@@ -29,13 +29,15 @@ fn a_malformed_url_is_refused_without_being_quoted() {
         "redis://127.0.0.1:1?prefix=shop;password=hunter2",
         "redis://:hunter2@127.0.0.1:1?prefix={a}",
         "redis://:hunter2@127.0.0.1:1?node=no-port",
+        "redis://:hunter2@127.0.0.1:1#insecure",
+        "rediss://:hunter2@127.0.0.1:1?sslrootcert=/dev/null#insecure",
         "rediss://:hunter2@127.0.0.1:1?sslrootcert=/no/such/file",
     ];
     let postgres = [
         "",
         "host=127.0.0.1 password=hunter2",
         "mysql://user:hunter2@127.0.0.1:1/shop",
-        "postgres://user:hunter2@/shop",
+        "postgres://user:hunter2@/shop?host=a,b&port=1,2,3",
         "postgres://user:hunter2",
         "postgres://user:a@hunter2@127.0.0.1:1/shop",
         "postgres://127.0.0.1:1/shop?password=a@hunter2",
@@ -67,6 +69,18 @@ fn a_setting_out_of_range_is_refused_and_builders_show_no_password() {
         (
             redis.clone().retention(Duration::MAX).open().err(),
             "retention",
+        ),
+        (
+            redis.clone().poll_interval(Duration::ZERO).open().err(),
+            "poll interval",
+        ),
+        (
+            postgres.clone().poll_interval(Duration::MAX).open().err(),
+            "poll interval",
+        ),
+        (
+            postgres.clone().max_connections(1).open().err(),
+            "2 connections",
         ),
         (redis.timeout(Duration::ZERO).open().err(), "time-out"),
         (postgres.timeout(Duration::MAX).open().err(), "time-out"),
