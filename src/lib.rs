@@ -38,6 +38,7 @@
 //! |---|---|
 //! | Cache a function, sync or async | [`#[versioned_cache]`](macro@versioned_cache) |
 //! | Read each version once per request or batch step | [`Session`] |
+//! | Let the database keep a table's version | [`sql::Watch`] |
 //! | Drop results after a write, where there is no cheap version | [`depends_on`], [`invalidate`], [`Key`] |
 //! | Let a body say when its result ends | [`expire_in`], [`expire_at`] |
 //! | Make cached calls on other threads or tasks from a cached body | [`CallContext`] |
@@ -56,6 +57,7 @@
 //! | `disk` (default) | `DiskStore`, which is also the default store, and `CachedSource` |
 //! | `sqlite`, `postgres` | `SqlStore` |
 //! | `redis` | `RedisStore` |
+//! | `sqlx-postgres`, `sqlx-sqlite` | `install`, `rows` and `all` of [`sql::Watch`], for pools of sqlx 0.9 |
 //! | `tower`, `actix` | `tower::SessionLayer` and `actix::SessionMiddleware`: a session for each request |
 //! | `metrics` | The statistics, for any recorder of the `metrics` crate |
 //! | `test-util` | `TestClock` |
@@ -79,6 +81,7 @@ mod disk;
 mod manual;
 #[cfg(feature = "metrics")]
 pub mod metrics;
+pub mod sql;
 #[cfg(feature = "tower")]
 pub mod tower;
 

@@ -9,6 +9,7 @@ mod hit_ratio;
 mod hits;
 mod misses;
 mod named;
+mod watch;
 mod web;
 
 use crate::harness::case::Case;
@@ -28,6 +29,9 @@ pub(crate) const ALL: &[Case] = &[
     graph::HISTORY,
     disk::CASE,
     named::CASE,
+    watch::WRITES,
+    watch::READS,
+    watch::SQLITE,
     web::CASE,
     build_cost::CASE,
 ];

@@ -10,3 +10,4 @@ mod running_programs;
 #[cfg(feature = "databases")]
 #[path = "../../../cache-db/tests/servers/mod.rs"]
 mod servers;
+mod watch;

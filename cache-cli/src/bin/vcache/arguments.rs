@@ -4,7 +4,7 @@ use std::{ffi::OsString, path::PathBuf, time::Duration};
 
 use bytesize::ByteSize;
 use cache_core::backend::Address;
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand, ValueEnum};
 
 const AFTER_HELP: &str = "\
 With no command, it answers each line of standard input with OK:, MISS: or ERROR: and a text.
@@ -86,6 +86,8 @@ pub(crate) enum Command {
     },
     /// Check every checksum in a folder
     Verify,
+    /// Print the SQL that lets a database keep the version of a table
+    Watch(Watched),
     /// Print the version
     Version,
 }
@@ -108,6 +110,29 @@ impl RecordName {
         let names = [&*self.table, &self.tenant, &self.freshness];
         vcache::plain::address(names, self.bind.as_encoded_bytes())
     }
+}
+
+#[derive(Args)]
+pub(crate) struct Watched {
+    /// The table, or schema.table, as in Watch::table
+    pub(crate) table: String,
+    /// Also keep a version for each value of this column
+    #[arg(long, value_name = "COLUMN")]
+    pub(crate) by: Option<String>,
+    /// The kind of database
+    #[arg(long, ignore_case = true)]
+    pub(crate) dialect: Database,
+    /// Print the SQL that removes the watch
+    #[arg(long)]
+    pub(crate) uninstall: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(crate) enum Database {
+    #[value(alias = "postgresql", alias = "pg")]
+    Postgres,
+    #[value(alias = "sqlite3")]
+    Sqlite,
 }
 
 /// The limits of a folder.

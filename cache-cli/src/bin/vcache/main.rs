@@ -10,6 +10,7 @@ mod protocol;
 mod records;
 mod reports;
 mod upkeep;
+mod watch;
 
 use std::{io, process::ExitCode};
 
@@ -56,6 +57,7 @@ fn run(
         Command::Clear { table, .. } => upkeep::clear(&location()?, table.as_deref(), output),
         Command::Gc { max_idle, budget } => upkeep::collect(&location()?, max_idle, budget, output),
         Command::Verify => upkeep::verify(&location()?, output),
+        Command::Watch(watch) => watch::print(watch, output),
         Command::Version => {
             let version = env!("CARGO_PKG_VERSION");
             output.print(
