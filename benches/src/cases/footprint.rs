@@ -19,7 +19,7 @@ pub(super) const CASE: Case = Case {
 };
 
 const ENTRIES: u64 = 1_000_000;
-const LIMIT: f64 = 128.0;
+const LIMIT: f64 = 90.0;
 
 #[versioned_cache(ttl = "1h", capacity = 1_000_000, helpers)]
 fn ours(key: u64) -> u64 {
@@ -63,14 +63,7 @@ fn run() -> Outcome {
             row.figures.extend(peer.figures);
         }
     }
-    let judge = |row: Row| {
-        let bytes = row.first();
-        row.target(
-            format!("at most {LIMIT} B"),
-            Bytes.show(bytes),
-            bytes <= LIMIT,
-        )
-    };
+    let judge = |row: Row| row.within(LIMIT);
     Ok(rows.into_iter().map(judge).chain([unused()]).collect())
 }
 

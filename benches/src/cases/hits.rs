@@ -1,6 +1,7 @@
 //! Hits in memory, of every kind.
 
 mod contenders;
+mod pointer;
 
 use std::{
     pin::pin,
@@ -11,6 +12,7 @@ use std::{
 use versioned_cache::Session;
 
 use self::contenders::{Functions, Large, Peers, Small, runs};
+pub(super) use self::pointer::CASE as POINTER;
 use crate::harness::{
     allocator::allocations,
     case::{Case, Figures, OURS, Outcome, Row, Unit::Nanoseconds},

@@ -2,6 +2,7 @@
 
 use std::{
     convert::Infallible,
+    hint::black_box,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::Duration,
 };
@@ -56,13 +57,13 @@ fn run(capacity: usize, [ours, locked, sharded]: [fn(u64) -> u64; 3]) -> Outcome
         value
     };
     let moka = |key| moka.get_with(key, || answer(key));
-    let calls: [(&str, Call<'_>); 5] = [
+    let calls: [(&str, Call<'_>); 5] = black_box([
         (OURS, &ours),
         ("quick_cache", &quick),
         ("cached", &locked),
         ("concurrent_cached", &sharded),
         ("moka", &moka),
-    ];
+    ]);
     let row = |title, threads, hot: &[u64]| {
         let contenders = calls
             .iter()
@@ -73,7 +74,7 @@ fn run(capacity: usize, [ours, locked, sharded]: [fn(u64) -> u64; 3]) -> Outcome
     calls
         .iter()
         .for_each(|(_, call)| _ = pass(&unseen(2 * capacity).collect::<Vec<_>>(), call));
-    let all_misses = row("Miss with eviction", 1, &[]);
+    let all_misses = row("Miss with eviction", 1, &[]).at_most(3.0, "quick_cache");
     let stats = &versioned_cache::stats()[0];
     assert_eq!(
         (stats.hits, stats.evictions),
@@ -87,10 +88,11 @@ fn run(capacity: usize, [ours, locked, sharded]: [fn(u64) -> u64; 3]) -> Outcome
     Ok(vec![all_misses, row("90% hits, two threads", 2, &hot)])
 }
 
-/// Keys that nobody has asked for yet.
+/// Keys that nobody has asked for yet, in no order.
 fn unseen(count: usize) -> impl Iterator<Item = u64> {
-    static NEXT: AtomicU64 = AtomicU64::new(1 << 32);
-    (NEXT.fetch_add(count as u64, Relaxed)..).take(count)
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    let numbers = (NEXT.fetch_add(count as u64, Relaxed)..).take(count);
+    numbers.map(|number| number.wrapping_mul(0x9e37_79b9_7f4a_7c15) | 1 << 63)
 }
 
 /// Calls with unseen keys, each followed by nine with `hot` ones if there are any.

@@ -7,6 +7,7 @@ mod footprint;
 mod graph;
 mod hit_ratio;
 mod hits;
+mod jobs;
 mod misses;
 mod named;
 mod watch;
@@ -17,8 +18,16 @@ use crate::harness::case::Case;
 pub(crate) const ALL: &[Case] = &[
     hits::SMALL,
     hits::LARGE,
+    hits::POINTER,
     misses::SMALL,
     misses::LARGE,
+    jobs::recursions::EDIT_DISTANCE,
+    jobs::recursions::PARTITIONS,
+    jobs::recursions::KNAPSACK,
+    jobs::zipf::CASE,
+    jobs::edits::CASE,
+    jobs::chain::CASE,
+    jobs::chain::STACK,
     footprint::CASE,
     hit_ratio::RECORDED,
     hit_ratio::GENERATED,

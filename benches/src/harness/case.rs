@@ -110,6 +110,16 @@ impl Row {
         self.target(format!("ahead of {name}"), times(ratio), ratio < 1.0)
     }
 
+    /// Wants the first figure to be at most `limit`.
+    pub(crate) fn within(self, limit: f64) -> Self {
+        let (unit, found) = (self.unit, self.first());
+        self.target(
+            format!("at most {}", unit.show(limit)),
+            unit.show(found),
+            found <= limit,
+        )
+    }
+
     /// Wants a count of `what` to be 0.
     pub(crate) fn without(self, what: &str, count: usize) -> Self {
         self.target(format!("no {what}"), count.to_string(), count == 0)

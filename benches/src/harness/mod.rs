@@ -3,8 +3,10 @@
 pub(crate) mod allocator;
 pub(crate) mod case;
 mod chart;
+pub(crate) mod job;
 pub(crate) mod options;
 pub(crate) mod page;
 pub(crate) mod process;
+pub(crate) mod run;
 pub(crate) mod table;
 pub(crate) mod timing;
