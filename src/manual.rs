@@ -1,5 +1,5 @@
 //! Makes the Rust snippets of the manual doctests. Those of `docs/web.md` need a framework, and so
-//! are tests of `examples/axum_shop`.
+//! are tests of `examples/axum_shop`. Those of `docs/databases.md` are tests of `tests/watch`.
 
 macro_rules! pages {
     ($($(#[$condition:meta])* $name:ident $file:literal,)*) => {$(

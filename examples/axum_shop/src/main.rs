@@ -1,16 +1,16 @@
-//! A shop for many tenants on axum and SQLite, whose expensive report is never out of date.
+//! A shop for many tenants on axum and sqlx, whose expensive report is never out of date.
 //!
 //!     cargo run --release -p axum-shop -- --help
 //!
-//! `catalogue` has the cached functions, and `routes` the one line that gives each request a session.
+//! `repository` has the cached functions, and `routes` the one line that gives each request a session.
 
-mod catalogue;
-mod db;
 mod page;
 mod problem;
+mod repository;
 mod routes;
+mod setup;
 
-use std::{error::Error, net::SocketAddr, path::PathBuf, process::ExitCode};
+use std::{error::Error, net::SocketAddr, process::ExitCode};
 
 use clap::Parser;
 use metrics_exporter_prometheus::PrometheusBuilder;
@@ -23,9 +23,14 @@ struct Options {
     /// Where to listen. Port 0 picks a free one
     #[arg(long, default_value = "127.0.0.1:3000")]
     listen: SocketAddr,
-    /// The SQLite file. A new one is filled with sample data
-    #[arg(long, default_value = "shop.sqlite")]
-    database: PathBuf,
+    /// An SQLite file or a postgres:// URL. A new database is filled with sample data
+    #[arg(
+        long,
+        default_value = "shop.sqlite",
+        env = "SHOP_DATABASE",
+        hide_env_values = true
+    )]
+    database: String,
     /// How many orders each tenant has in a new database
     #[arg(long, default_value_t = 20_000)]
     orders: u32,
@@ -39,8 +44,14 @@ async fn serve(options: Options) -> Result<(), Box<dyn Error>> {
         configure(Config::new().store(RedisStore::open(url)?))?;
     }
     let recorder = PrometheusBuilder::new().install_recorder()?;
-    let db = db::Db::open(&options.database, options.orders)
-        .map_err(|error| format!("cannot open {:?}: {error}", options.database))?;
+    // A URL may hold a password.
+    let shown = match options.database.contains("://") {
+        true => "the database".into(),
+        false => format!("{:?}", options.database),
+    };
+    let db = setup::open(&options.database, options.orders)
+        .await
+        .map_err(|error| format!("cannot open {shown}: {error}"))?;
     let listener = TcpListener::bind(options.listen)
         .await
         .map_err(|error| format!("cannot listen on {}: {error}", options.listen))?;

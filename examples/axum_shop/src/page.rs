@@ -5,9 +5,8 @@ use std::time::Instant;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use crate::{
-    catalogue::{Report, report},
-    db::Db,
     problem::Problem,
+    repository::{Report, Repository, report},
 };
 
 const STYLE: &str = "
@@ -26,7 +25,7 @@ pub(crate) fn index(tenants: &[String]) -> Markup {
     document("All shops", &links)
 }
 
-pub(crate) async fn shop(db: &Db, tenant: &str) -> Result<Markup, Problem> {
+pub(crate) async fn shop(db: &Repository, tenant: &str) -> Result<Markup, Problem> {
     let body = html! {
         (part(db, tenant, "Summary", summary).await?)
         (part(db, tenant, "Catalogue", products).await?)
@@ -42,19 +41,19 @@ pub(crate) async fn shop(db: &Db, tenant: &str) -> Result<Markup, Problem> {
 }
 
 async fn part(
-    db: &Db,
+    db: &Repository,
     tenant: &str,
     title: &str,
     show: fn(&Report) -> Markup,
 ) -> Result<Markup, Problem> {
     let started = Instant::now();
-    // This reads the version, and the call below takes it from the request's session.
+    // This reads the versions, and the call below takes them from the request's session.
     let explanation = report::explain(db, tenant).await;
     let report = report(db, tenant).await?;
     let time = started.elapsed();
     let outcome = if explanation.is_hit() { "hit" } else { "miss" };
     Ok(html! {
-        section data-revision=(report.revision) {
+        section data-total-cents=(report.products.iter().map(|it| it.cents).sum::<i64>()) {
             h2 { (title) }
             p class=(outcome) {
                 (explanation.to_string().lines().next().unwrap_or(outcome))

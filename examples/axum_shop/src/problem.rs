@@ -19,9 +19,16 @@ impl Problem {
     }
 }
 
-impl From<rusqlite::Error> for Problem {
-    fn from(error: rusqlite::Error) -> Self {
-        Self::internal(error)
+impl From<sqlx::Error> for Problem {
+    fn from(error: sqlx::Error) -> Self {
+        match error
+            .as_database_error()
+            .and_then(|it| it.code())
+            .as_deref()
+        {
+            Some("22021") => Self::BadInput("PostgreSQL takes no text with a NUL in it"),
+            _ => Self::internal(error),
+        }
     }
 }
 

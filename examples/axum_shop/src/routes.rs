@@ -10,7 +10,7 @@ use axum::{
     body::Bytes,
     extract::{Path, State},
     http::header::{CONTENT_TYPE, HeaderName},
-    response::{Html, IntoResponse, Redirect},
+    response::{Html, Redirect},
     routing::{get, post},
 };
 use metrics_exporter_prometheus::PrometheusHandle;
@@ -18,15 +18,14 @@ use serde::Deserialize;
 use versioned_cache::{tower::SessionLayer, versioned_cache};
 
 use crate::{
-    catalogue::{self, report, revision},
-    db::Db,
     page,
     problem::Problem,
+    repository::{Repository, report},
 };
 
 type Json = ([(HeaderName, &'static str); 1], Bytes);
 
-pub(crate) fn router(db: Db, recorder: PrometheusHandle) -> Router {
+pub(crate) fn router(db: Repository, recorder: PrometheusHandle) -> Router {
     let metrics = async move || {
         versioned_cache::metrics::publish();
         recorder.render()
@@ -44,28 +43,37 @@ pub(crate) fn router(db: Db, recorder: PrometheusHandle) -> Router {
         .with_state(db)
 }
 
-async fn index(State(db): State<Db>) -> Result<Html<String>, Problem> {
-    Ok(Html(page::index(&catalogue::tenants(&db).await?).into()))
+async fn index(State(db): State<Repository>) -> Result<Html<String>, Problem> {
+    Ok(Html(page::index(&db.tenants().await?).into()))
 }
 
-async fn shop(State(db): State<Db>, Path(tenant): Path<String>) -> Result<Html<String>, Problem> {
+async fn shop(
+    State(db): State<Repository>,
+    Path(tenant): Path<String>,
+) -> Result<Html<String>, Problem> {
     Ok(Html(page::shop(&db, &tenant).await?.into()))
 }
 
 /// The attribute right on a handler. It would inherit the version of `report`, but naming it makes
 /// a hit cheaper.
-#[versioned_cache(name = "report_json", version = revision(&db, &tenant).await?, handle(db))]
-async fn report_json(State(db): State<Db>, Path(tenant): Path<String>) -> Result<Json, Problem> {
+#[versioned_cache(name = "report_json", version = Repository::version(&db, &tenant).await?, handle(db))]
+async fn report_json(
+    State(db): State<Repository>,
+    Path(tenant): Path<String>,
+) -> Result<Json, Problem> {
     let report = report(&db, &tenant).await?;
     let json = serde_json::to_vec(&report).map_err(Problem::internal)?;
     Ok(([(CONTENT_TYPE, "application/json")], json.into()))
 }
 
-/// The yardstick for `report_json`: while the data stands still, it runs only the version query and
+/// The yardstick for `report_json`: while the data stands still, it runs only the version queries and
 /// returns the same bytes.
-async fn baseline(State(db): State<Db>, Path(tenant): Path<String>) -> Result<Json, Problem> {
-    static KEPT: RwLock<BTreeMap<String, (i64, Json)>> = RwLock::new(BTreeMap::new());
-    let now = revision(&db, &tenant).await?;
+async fn baseline(
+    State(db): State<Repository>,
+    Path(tenant): Path<String>,
+) -> Result<Json, Problem> {
+    static KEPT: RwLock<BTreeMap<String, ((String, String), Json)>> = RwLock::new(BTreeMap::new());
+    let now = db.version(&tenant).await?;
     let kept = KEPT.read().ok().and_then(|kept| kept.get(&tenant).cloned());
     if let Some((_, json)) = kept.filter(|(then, _)| *then == now) {
         return Ok(json);
@@ -83,10 +91,10 @@ struct Price {
 }
 
 async fn set_price(
-    State(db): State<Db>,
+    State(db): State<Repository>,
     Path(tenant): Path<String>,
     Form(price): Form<Price>,
-) -> Result<impl IntoResponse, Problem> {
+) -> Result<Redirect, Problem> {
     let product = price.product.trim();
     if !(1..=100).contains(&product.chars().count()) {
         return Err(Problem::BadInput(
@@ -96,7 +104,6 @@ async fn set_price(
     let Ok(cents @ ..=100_000_000) = price.cents.trim().parse::<u32>() else {
         return Err(Problem::BadInput("a price is 0 to 100000000 whole cents"));
     };
-    let page = format!("/shops/{tenant}");
-    let revision = catalogue::set_price(&db, tenant, product.into(), cents).await?;
-    Ok(([("shop-revision", revision)], Redirect::to(&page)))
+    db.set_price(&tenant, product, cents).await?;
+    Ok(Redirect::to(&format!("/shops/{tenant}")))
 }

@@ -15,12 +15,11 @@ fn check_stampedes(folder: &Path, options: &[&str]) {
     let fleet = [(); 3].map(|()| Server::start(command(folder, 5_000).args(options)));
     // The first round finds a cold cache, and the others an old version in every memory.
     for round in 1..=3 {
-        let revision = fleet[0].set_price("garden", "Rake", round);
+        fleet[0].set_price("garden", "Rake", round);
         let request = |shop: &Server| send(&shop.address, "GET", "/shops/garden/report", "");
         let requests: Vec<_> = fleet.iter().cycle().take(200).map(request).collect();
         for request in requests {
             let report = request.reply().expect(200).body;
-            assert!(report.starts_with(&format!("{{\"revision\":{revision},")));
             assert!(report.contains(&format!("\"Rake\",\"cents\":{round},")));
         }
         let computed: u64 = fleet.iter().map(Server::reports_computed).sum();

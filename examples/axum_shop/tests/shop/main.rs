@@ -1,12 +1,15 @@
 //! The shop as real processes on loopback HTTP, and the tower layer and metrics that it uses.
 //!
-//! The test that needs Redis starts its own. Run it with `--include-ignored`.
+//! The tests that need Redis or PostgreSQL start their own. Run them with `--include-ignored`.
 
+mod databases;
 mod fleet;
 mod layer;
 mod metrics;
 mod page;
 mod probe;
 mod server;
+#[path = "../../../../cache-db/tests/servers/mod.rs"]
+mod servers;
 mod shop;
 mod traffic;

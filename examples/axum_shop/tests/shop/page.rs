@@ -48,16 +48,16 @@ fn a_new_database_gets_nothing_from_an_old_ones_cache() {
 }
 
 #[test]
-fn the_cached_handler_and_its_baseline_give_the_same_bytes_for_one_query() {
+fn the_cached_handler_and_its_baseline_give_the_same_bytes_for_the_same_queries() {
     let folder = tempfile::tempdir().unwrap();
     let shop = Server::start(&mut command(folder.path(), 50));
     let report = shop.get("/shops/garden/report");
     assert_eq!(shop.get("/shops/garden/baseline"), report);
-    let before = shop.metric("shop_revision_queries_total");
+    let before = shop.metric("shop_version_queries_total");
     for route in ["/shops/garden/report", "/shops/garden/baseline"] {
         assert_eq!(shop.get(route), report);
     }
-    assert_eq!(shop.metric("shop_revision_queries_total"), before + 2.0);
+    assert_eq!(shop.metric("shop_version_queries_total"), before + 4.0);
     let hits = r#"versioned_cache_hits_total{function="report_json",tier="memory"}"#;
     assert_eq!((shop.metric(hits), shop.reports_computed()), (2.0, 1));
 }

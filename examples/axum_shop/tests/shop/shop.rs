@@ -15,20 +15,16 @@ pub(crate) fn command(folder: &Path, orders: u32) -> Command {
     command.args(["--listen=127.0.0.1:0", &format!("--orders={orders}")]);
     command
         .current_dir(folder)
+        .env_remove("SHOP_DATABASE")
         .env("VERSIONED_CACHE_DIR", folder.join("cache"));
     command
 }
 
 impl Server {
-    /// Returns the revision with which the write was acknowledged.
-    pub(crate) fn set_price(&self, tenant: &str, product: &str, cents: u64) -> u64 {
+    pub(crate) fn set_price(&self, tenant: &str, product: &str, cents: u64) {
         let form = format!("product={product}&cents={cents}");
-        let reply = self
-            .post(&format!("/shops/{tenant}/prices"), &form)
+        self.post(&format!("/shops/{tenant}/prices"), &form)
             .expect(303);
-        between(&reply.head, "shop-revision: ", "\r")[0]
-            .parse()
-            .unwrap()
     }
 
     pub(crate) fn metric(&self, series: &str) -> f64 {

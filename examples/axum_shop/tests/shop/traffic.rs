@@ -16,32 +16,29 @@ const TENANTS: [(&str, &str, &str); 2] =
 const WRITES: u64 = 40;
 const READERS: usize = 6;
 
-/// Reads a page or the JSON, and returns its revision and the price of the written product.
-fn read(shop: &Server, tenant: usize, as_page: bool) -> (u64, u64) {
+/// Reads a page or the JSON, and returns the price of the written product.
+fn read(shop: &Server, tenant: usize, as_page: bool) -> u64 {
     let (name, own, foreign) = TENANTS[tenant];
     let route = if as_page { "" } else { "/report" };
     let text = shop.get(&format!("/shops/{name}{route}"));
     assert!(!text.contains(foreign), "another tenant's data: {text}");
-    let (revision, price) = if as_page {
-        let revisions = between(&text, "data-revision=\"", "\"");
-        assert_eq!(revisions, [revisions[0]; 3], "the parts disagree");
-        let prices = between(&text, &format!("<td>{own}</td><td>"), "<");
-        (revisions[0], prices[0].replace('.', ""))
+    let price = if as_page {
+        let totals = between(&text, "data-total-cents=\"", "\"");
+        assert_eq!(totals, [totals[0]; 3], "the parts disagree");
+        between(&text, &format!("<td>{own}</td><td>"), "<")[0].replace('.', "")
     } else {
-        let prices = between(&text, &format!("\"{own}\",\"cents\":"), ",");
-        (between(&text, "\"revision\":", ",")[0], prices[0].into())
+        between(&text, &format!("\"{own}\",\"cents\":"), ",")[0].into()
     };
-    (revision.parse().unwrap(), price.parse().unwrap())
+    price.parse().unwrap()
 }
 
 #[test]
-fn responses_are_whole_current_and_the_tenants_own_for_one_version_query_each() {
+fn responses_are_whole_current_and_the_tenants_own_for_one_query_of_each_version() {
     let folder = tempfile::tempdir().unwrap();
     let shop = &Server::start(&mut command(folder.path(), 200));
-    // Each write raises a price and a revision by one. The tenants begin at the same revision, so
-    // their versions alone would not keep them apart.
-    let [base, other] = TENANTS.map(|(name, product, _)| shop.set_price(name, product, 0));
-    assert_eq!(base, other);
+    for (name, product, _) in TENANTS {
+        shop.set_price(name, product, 0);
+    }
     let acknowledged = &[0, 0].map(AtomicU64::new);
     let requests = &AtomicU64::new(0);
 
@@ -51,9 +48,9 @@ fn responses_are_whole_current_and_the_tenants_own_for_one_version_query_each() 
                 let (name, product, _) = TENANTS[tenant];
                 for cents in 1..=WRITES {
                     let seen = requests.load(SeqCst);
-                    assert_eq!(shop.set_price(name, product, cents), base + cents);
+                    shop.set_price(name, product, cents);
                     acknowledged[tenant].store(cents, SeqCst);
-                    // Leave time for hits on some revisions, and none on others.
+                    // Leave time for hits on some versions, and none on others.
                     wait_until("readers go on", || {
                         requests.load(SeqCst) >= seen + cents % 8
                     });
@@ -67,10 +64,9 @@ fn responses_are_whole_current_and_the_tenants_own_for_one_version_query_each() 
                 for turn in reader.. {
                     let last = writers.iter().all(|writer| writer.is_finished());
                     let at_least = acknowledged[turn % 2].load(SeqCst);
-                    let (revision, cents) = read(shop, turn % 2, turn % 3 > 0);
+                    let cents = read(shop, turn % 2, turn % 3 > 0);
                     requests.fetch_add(1, SeqCst);
                     assert!(cents >= at_least, "{cents} after {at_least} was written");
-                    assert_eq!(revision, base + cents);
                     if last {
                         break;
                     }
@@ -80,7 +76,10 @@ fn responses_are_whole_current_and_the_tenants_own_for_one_version_query_each() 
     });
 
     let requests = requests.load(SeqCst);
-    assert_eq!(shop.metric("shop_revision_queries_total"), requests as f64);
+    assert_eq!(
+        shop.metric("shop_version_queries_total"),
+        2.0 * requests as f64
+    );
     assert!(shop.reports_computed() < requests, "nothing was shared");
 }
 
@@ -102,10 +101,10 @@ fn clients_that_hang_up_during_the_report_leave_nothing_stuck() {
         let taken_over = shop.metric(takeovers);
         drop((runner, impatient));
         assert!(patient.reply().expect(200).body.contains("Rake"));
-        assert_eq!(read(&shop, 0, true).1, cents);
+        assert_eq!(read(&shop, 0, true), cents);
         shop.metric(takeovers) > taken_over
     });
     let computed = shop.reports_computed();
-    assert_eq!(read(&shop, 0, false).1, cents);
+    assert_eq!(read(&shop, 0, false), cents);
     assert_eq!(shop.reports_computed(), computed);
 }

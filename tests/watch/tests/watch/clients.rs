@@ -1,20 +1,14 @@
 //! Other ways to the database: rusqlite, tokio-postgres and PgBouncer.
 
-use std::{
-    cell::Cell,
-    fs,
-    net::TcpStream,
-    os::unix::fs::MetadataExt,
-    process::{Child, Command, Stdio},
-};
+use std::cell::Cell;
 
-use sqlx::{PgPool, raw_sql};
+use sqlx::{PgPool, postgres::PgConnectOptions, raw_sql};
 use tokio_postgres::NoTls;
 use versioned_cache::{sql::Dialect, versioned_cache};
 
 use crate::{
     db::{CREATE_PRICES, Db, PRICES},
-    servers::{PostgresServer, eventually, free_port},
+    servers::Pooler,
 };
 
 #[test]
@@ -116,50 +110,15 @@ async fn tokio_postgres_reads_versions_with_version_sql_also_within_a_transactio
     );
 }
 
-struct PgBouncer(Child);
-
-impl Drop for PgBouncer {
-    fn drop(&mut self) {
-        _ = self.0.kill().and_then(|()| self.0.wait());
-    }
-}
-
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL and PgBouncer"]
 async fn many_clients_share_three_connections_of_pgbouncer_in_transaction_mode() {
     let db = Db::postgres().await;
     db.run(CREATE_PRICES).await;
-    let (server, port) = (db.server(), free_port());
-    let users = format!("\"cache\" \"{}\"\n", PostgresServer::PASSWORD);
-    let users = server.write(&format!("users-{port}"), &users);
-    let settings = format!(
-        "[databases]\n* = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}
-unix_socket_dir =\nauth_type = scram-sha-256\nauth_file = {}\npool_mode = transaction\ndefault_pool_size = 3
-server_round_robin = 1\nignore_startup_parameters = extra_float_digits\n",
-        server.port,
-        users.display()
-    );
-    let mut command = Command::new("/usr/sbin/pgbouncer");
-    if fs::metadata("/proc/self").unwrap().uid() == 0 {
-        command.args(["-u", "nobody"]);
-    }
-    command.arg(server.write(&format!("pgbouncer-{port}"), &settings));
-    let _bouncer = PgBouncer(
-        command
-            .stderr(Stdio::null())
-            .spawn()
-            .expect("PgBouncer should be installed"),
-    );
-    eventually("PgBouncer listens", || {
-        TcpStream::connect(("127.0.0.1", port)).ok()
-    });
-
-    let url = db
-        .url()
-        .replace(&format!(":{}/", server.port), &format!(":{port}/"));
-    let pool = PgPool::connect(&(url + "?statement-cache-capacity=0"))
-        .await
-        .unwrap();
+    let pooler = Pooler::new(db.server(), 3);
+    let options: PgConnectOptions = pooler.url(&db.name).parse().unwrap();
+    let options = options.statement_cache_capacity(0).extra_float_digits(None);
+    let pool = PgPool::connect_with(options).await.unwrap();
     let client = async |pool: PgPool, number: i32| {
         PRICES.install(&pool).await.unwrap();
         let tenant = &format!("tenant {number}");
