@@ -23,6 +23,7 @@ use crate::{
     repository::{Repository, report},
 };
 
+type Versions = (String, String);
 type Json = ([(HeaderName, &'static str); 1], Bytes);
 
 pub(crate) fn router(db: Repository, recorder: PrometheusHandle) -> Router {
@@ -72,7 +73,7 @@ async fn baseline(
     State(db): State<Repository>,
     Path(tenant): Path<String>,
 ) -> Result<Json, Problem> {
-    static KEPT: RwLock<BTreeMap<String, ((String, String), Json)>> = RwLock::new(BTreeMap::new());
+    static KEPT: RwLock<BTreeMap<String, (Versions, Json)>> = RwLock::new(BTreeMap::new());
     let now = db.version(&tenant).await?;
     let kept = KEPT.read().ok().and_then(|kept| kept.get(&tenant).cloned());
     if let Some((_, json)) = kept.filter(|(then, _)| *then == now) {
