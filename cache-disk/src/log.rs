@@ -88,7 +88,7 @@ impl Log {
     }
 
     pub(crate) fn stamps(&self, marks: &[Mark]) -> io::Result<Stamps> {
-        let stamps = self.read(|table| {
+        let stamps = |table: &Table| {
             let (position, floor) = (table.position()?, table.shape.floor);
             // A higher number is from a writer that hasn't finished, and perhaps never will.
             let latest = |mark: &Mark| Ok(table.find(*mark)?.1.min(position.sequence));
@@ -98,8 +98,13 @@ impl Log {
                 floor,
                 latest,
             })
-        })?;
-        Ok(stamps.unwrap_or_else(|| Stamps {
+        };
+        // Every hit in the store asks this, so a run of them shares one look at the file.
+        let recent = self.cached().clone().filter(|table| table.is_recent());
+        if let Some(Ok(stamps)) = recent.as_deref().map(stamps) {
+            return Ok(stamps);
+        }
+        Ok(self.read(stamps)?.unwrap_or_else(|| Stamps {
             position: Position::ABSENT,
             floor: 0,
             latest: vec![0; marks.len()],

@@ -174,6 +174,11 @@ impl Table {
         !self.map.is_torn() && self.file.len_if_current() == Some(file_len(self.shape.slots))
     }
 
+    /// A cheaper [`Self::is_current`]. Whoever replaces the log waits until this notices.
+    pub(super) fn is_recent(&self) -> bool {
+        !self.map.is_torn() && self.file.recent_len() == Some(file_len(self.shape.slots))
+    }
+
     pub(super) fn state(&self) -> io::Result<State> {
         let word = self.map.load(STATE);
         let mut states = [State::Settled, State::Unsettled, State::Unsettling].into_iter();
