@@ -228,8 +228,8 @@ fn reads(_: &Options) -> Outcome {
     // 16 clients make 625 calls of 100 transactions, half of them under REPEATABLE READ.
     let procedure = "CREATE PROCEDURE write(client integer) LANGUAGE plpgsql AS $$ BEGIN
         FOR turn IN 1..100 LOOP
-            COMMIT;
-            IF client % 2 = 0 THEN SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; END IF;
+            IF client % 2 = 0 THEN COMMIT; SET TRANSACTION ISOLATION LEVEL REPEATABLE READ;
+            ELSE COMMIT; END IF;
             UPDATE watched SET cents = cents + 1 WHERE id = 1000 * client + turn;
         END LOOP; END $$";
     server.sql("postgres", procedure);
@@ -281,7 +281,7 @@ fn sqlite(_: &Options) -> Outcome {
         row.expect("the SQL is right")
     };
     let version = WATCHED.version_sql(Dialect::Sqlite);
-    Ok(vec![
+    let mut rows = vec![
         Row::new("A transaction of one statement", Unit::Nanoseconds, one),
         Row::new("An update of 100,000 rows", Unit::Nanoseconds, bulk).at_most(1.5, PLAIN),
         read_row_on!("A version after a million writes, by sqlx", runtime, pool),
@@ -290,5 +290,16 @@ fn sqlite(_: &Options) -> Outcome {
             || text(&version, &"hot"),
             |id| text(BY_KEY, &id),
         ),
-    ])
+    ];
+
+    // With a unique index that lacks the tenant, a version counts the tenant's rows.
+    run("UPDATE watched SET tenant = id WHERE id > 1000;
+         CREATE INDEX by_tenant ON watched (tenant); CREATE UNIQUE INDEX by_id ON watched (id)");
+    run(&WATCHED.install_sql(Dialect::Sqlite));
+    rows.push(read_row_on!(
+        "A version that counts 1,000 rows, by sqlx",
+        runtime,
+        pool
+    ));
+    Ok(rows)
 }

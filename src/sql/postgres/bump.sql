@@ -12,7 +12,7 @@ DECLARE
     buckets integer[];
     due integer[];
     one integer;
-    reason text;
+    isolation text;
 BEGIN
     BEGIN
         IF TG_LEVEL = 'ROW' THEN
@@ -46,8 +46,19 @@ BEGIN
     -- The stamp owes nothing to random(), which a writer may have seeded.
     new_stamp := timestamp_hash_extended(localtimestamp, txid_current());
     own_lane := split_part(stamped, ':', 1);
+    isolation := current_setting('transaction_isolation');
+    IF isolation = 'serializable' AND own_lane = 0 THEN
+        -- Even to try a row that an overlapping transaction has written can count as a conflict.
+        -- So each of the server's process slots has lanes of its own, looked up once per process.
+        own_lane := nullif(current_setting('versioned_cache.lane', true), '');
+        IF own_lane IS NULL THEN
+            SELECT 4096 * (1 + split_part(virtualtransaction, '/', 1)::integer) INTO own_lane
+            FROM pg_locks WHERE pid = pg_backend_pid() LIMIT 1;
+            PERFORM set_config('versioned_cache.lane', own_lane::text, false);
+        END IF;
+    END IF;
     LOOP
-        IF current_setting('transaction_isolation') = 'read committed' THEN
+        IF isolation <> 'repeatable read' THEN
             IF pg_try_advisory_xact_lock(%3$s, own_lane) THEN
                 INSERT INTO %1$s VALUES (unnest(due), own_lane, new_stamp)
                 ON CONFLICT (bucket, lane) DO UPDATE SET stamp = new_stamp;
@@ -55,7 +66,6 @@ BEGIN
             END IF;
         ELSE
             -- The same in a subtransaction, as it fails if the lane was written after our snapshot.
-            -- An upsert takes no predicate lock, so SERIALIZABLE writers don't conflict over it.
             BEGIN
                 IF pg_try_advisory_xact_lock(%3$s, own_lane) THEN
                     INSERT INTO %1$s VALUES (unnest(due), own_lane, new_stamp)
@@ -63,11 +73,7 @@ BEGIN
                     EXIT;
                 END IF;
             EXCEPTION WHEN serialization_failure THEN
-                -- One with a detail is about the transaction as a whole, and no lane would help.
-                GET STACKED DIAGNOSTICS reason = PG_EXCEPTION_DETAIL;
-                IF reason <> '' THEN
-                    RAISE;
-                END IF;
+                NULL;
             END;
         END IF;
         own_lane := own_lane + 1;
