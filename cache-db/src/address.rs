@@ -2,7 +2,7 @@
 
 use cache_core::{
     Error,
-    backend::{Address, Record, check_size},
+    backend::{Address, Backend, Put, Record, check_size},
 };
 use xxhash_rust::xxh3::{Xxh3Default, xxh3_128};
 
@@ -32,4 +32,18 @@ pub(crate) fn digest(parts: &[&[u8]]) -> Digest {
 pub(crate) fn check_record(at: &Address<'_>, record: &Record, limit: usize) -> Result<(), Error> {
     at.check()?;
     check_size("a value", record.value.len() + record.basis.len(), limit)
+}
+
+/// Writes a record as a batch of one.
+pub(crate) fn put_one(
+    store: &impl Backend,
+    &at: &Address<'_>,
+    record: &Record,
+    replaces: u64,
+) -> Result<bool, Error> {
+    Ok(store.put_many(&[Put {
+        at,
+        record,
+        replaces,
+    }])? == [true])
 }

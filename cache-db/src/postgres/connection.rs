@@ -1,6 +1,12 @@
 //! Connects to a host that takes writes, makes sure of the schema, and runs statements in the pool.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use cache_core::{Error, ErrorKind};
 use tokio::task::AbortHandle;
@@ -9,17 +15,19 @@ use tokio_postgres::{Client, Config, Row};
 use super::{
     hosts::Hosts,
     runtime::{Runtime, wait},
-    statement::{self, Decoded, TIMED_OUT, Values, describe},
+    session,
+    statement::{self, Decoded, Prepared, Values, describe},
 };
 use crate::{
     remote::{
         Patience,
-        pool::{Dial, Lane, Pool},
+        pool::{Dial, Fault, Lane, Pool},
         transfer_time,
     },
     shards::SCHEMA_VERSION,
 };
 
+const TIMED_OUT: &str = "timed out waiting for an answer";
 /// Creating the schema waits for the disk, and for others who are doing the same.
 const SCHEMA_TIME: Duration = Duration::from_secs(10);
 
@@ -29,7 +37,7 @@ const WHAT_EXISTS: &str = "
             FROM unnest('{schema,shards,records,log,marks,leases}'::text[]) name)
        AND (SELECT bool_and(to_regproc('versioned_cache_' || name) IS NOT NULL)
             FROM unnest('{forget,invalidate,put,sweep}'::text[]) name),
-           current_setting('transaction_read_only')::boolean";
+           current_setting('transaction_read_only')::boolean, pg_backend_pid()";
 
 #[derive(Clone)]
 pub(super) struct Database(pub(super) Arc<Pool<Server>>);
@@ -40,6 +48,7 @@ impl Database {
             hosts,
             timeout: patience.timeout,
             begin: statement::begin(patience.timeout),
+            is_pooled: AtomicBool::new(false),
             runtime: Runtime::start()?,
         };
         Ok(Self(Pool::new(server, patience)))
@@ -65,7 +74,18 @@ impl Database {
         let server = &self.0.dialer;
         let limit = server.timeout + transfer_time(bytes);
         let rows = self.0.run(lane, |connection| {
-            statement::run(&connection.client, limit, &server.begin, sql, values)
+            let prepared = connection
+                .prepared
+                .as_mut()
+                .filter(|_| !server.is_pooled.load(Relaxed));
+            let rows = statement::run(&connection.client, prepared, &server.begin, sql, values);
+            let rows = wait(limit, rows).ok_or_else(|| Fault::Away(TIMED_OUT.into()))?;
+            rows.map_err(|cause| {
+                server
+                    .is_pooled
+                    .fetch_or(statement::shows_pooler(&cause), Relaxed);
+                statement::sort(&cause)
+            })
         })?;
         let decoded: Decoded<_> = rows.iter().map(decode).collect();
         decoded.map_err(|cause| self.error(&describe(&cause)))
@@ -86,11 +106,15 @@ pub(super) struct Server {
     hosts: Hosts,
     timeout: Duration,
     begin: String,
+    /// Set on finding a pooler that had passed for the server itself.
+    is_pooled: AtomicBool,
     runtime: Runtime,
 }
 
 pub(super) struct Connection {
     client: Client,
+    /// `None` behind a pooler.
+    prepared: Option<Prepared>,
     task: AbortHandle,
 }
 
@@ -108,6 +132,7 @@ impl Server {
             let (client, driver) = config.connect(tls).await?;
             Ok(Connection {
                 client,
+                prepared: None,
                 task: tokio::spawn(driver).abort_handle(),
             })
         });
@@ -120,11 +145,13 @@ impl Server {
         outcome.map_err(|cause| describe(&cause))
     }
 
-    fn prepare(&self, client: &Client) -> Result<(), String> {
+    fn prepare(&self, connection: &mut Connection) -> Result<(), String> {
+        let client = &connection.client;
         let exists = finish(self.timeout, client.query_typed_one(WHAT_EXISTS, &[]))?;
         if exists.get(2) {
             return Err("the database takes no writes, as on a standby".into());
         }
+        connection.prepared = session::is_own(client, exists.get(3)).then(Prepared::new);
         if exists.get(0) {
             let query = "SELECT max(version)::bigint FROM versioned_cache_schema";
             let version: Option<i64> =
@@ -149,8 +176,8 @@ impl Dial for Server {
 
     fn dial(&self) -> Result<Connection, String> {
         self.hosts.try_each(|config| {
-            let connection = self.connect(config)?;
-            self.prepare(&connection.client)?;
+            let mut connection = self.connect(config)?;
+            self.prepare(&mut connection)?;
             Ok(connection)
         })
     }

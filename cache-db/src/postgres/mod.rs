@@ -9,6 +9,7 @@ mod log;
 mod parameters;
 mod records;
 mod runtime;
+mod session;
 mod statement;
 mod tls;
 mod url;
@@ -24,6 +25,7 @@ use cache_core::{
 
 use self::{connection::Database, hosts::Hosts};
 use crate::{
+    address::put_one,
     remote::{Patience, in_requests, invalid, leases::Leases, put_size, stamps_in_chunks},
     shards::{self, Sweeper},
 };
@@ -68,12 +70,7 @@ impl Backend for Postgres {
     }
 
     fn put(&self, at: &Address<'_>, record: &Record, replaces: u64) -> Result<bool, Error> {
-        let put = Put {
-            at: *at,
-            record,
-            replaces,
-        };
-        Ok(self.put_many(&[put])? == [true])
+        put_one(self, at, record, replaces)
     }
 
     fn get_many(&self, at: &[Address<'_>]) -> Result<Vec<Found>, Error> {

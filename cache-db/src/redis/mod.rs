@@ -20,7 +20,10 @@ use cache_core::{
 };
 
 use self::{cluster::Cluster, keys::Keys, leases::LeaseKeys, log::Log, records::Records};
-use crate::remote::{Patience, invalid, leases::Leases, stamps_in_chunks};
+use crate::{
+    address::put_one,
+    remote::{Patience, invalid, leases::Leases, stamps_in_chunks},
+};
 
 const DEFAULT_PREFIX: &str = "vcache";
 const DAY: u64 = 24 * 3600;
@@ -92,12 +95,7 @@ impl Backend for Redis {
     }
 
     fn put(&self, at: &Address<'_>, record: &Record, replaces: u64) -> Result<bool, Error> {
-        let put = Put {
-            at: *at,
-            record,
-            replaces,
-        };
-        Ok(self.records.put(&[put])? == [true])
+        put_one(self, at, record, replaces)
     }
 
     fn get_many(&self, at: &[Address<'_>]) -> Result<Vec<Found>, Error> {

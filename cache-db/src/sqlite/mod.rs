@@ -25,7 +25,7 @@ use cache_signal::{Locks, PACE, is_absent};
 
 use self::{connection::Commit, file::File, journal::Journal, records::Effect};
 use crate::{
-    address::check_record,
+    address::{check_record, put_one},
     shards::{self, MAX_VALUE, Shards, Sweeper},
 };
 
@@ -92,12 +92,7 @@ impl Backend for Sqlite {
     }
 
     fn put(&self, at: &Address<'_>, record: &Record, replaces: u64) -> Result<bool, Error> {
-        let put = Put {
-            at: *at,
-            record,
-            replaces,
-        };
-        Ok(self.put_many(&[put])? == [true])
+        put_one(self, at, record, replaces)
     }
 
     fn get_many(&self, at: &[Address<'_>]) -> Result<Vec<Found>, Error> {

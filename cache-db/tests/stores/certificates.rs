@@ -131,11 +131,13 @@ fn self_signed() {
     let trial = Trial::new();
     trial.make("own", "localhost", "");
     trial.make("twin", "localhost", "");
-    trial.serve(&["own"], "");
+    trial.serve(&["own"], "log_statement = all");
     for mode in ["require", "verify-ca", "verify-full"] {
         trial.both_accept(&trial.url(mode, "own"));
         trial.both_refuse(&trial.url(mode, "twin"), "self-signed");
     }
+    // Also under TLS the store finds that it has its session alone, and names its statements.
+    assert!(trial.server.log().contains("execute s"));
     let misnamed = |mode| trial.url(mode, "own").replace("localhost", "other");
     trial.both_accept(&misnamed("verify-ca"));
     trial.both_refuse(&misnamed("verify-full"), "use a host name that it has");

@@ -68,6 +68,32 @@ fn a_pooler_in_transaction_mode_serves_the_store_and_its_sessions_stay_as_they_w
 
 #[test]
 #[ignore = "needs PostgreSQL's programs"]
+fn statements_stay_prepared_in_a_session_of_our_own_until_one_is_missing() {
+    let server = PostgresServer::new();
+    let store = &*open(&server.new_store("shop"));
+    let made = end(store);
+    // Each write notes how many statements its session has. That of `drop` then takes them away.
+    let spy = "CREATE TABLE seen (statements bigint);
+        CREATE FUNCTION spy() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            INSERT INTO seen SELECT count(*) FROM pg_prepared_statements;
+            IF NEW.key = 'drop' THEN EXECUTE 'DEALLOCATE ' || (
+                SELECT name FROM pg_prepared_statements WHERE statement LIKE '%xmin = written_by');
+            END IF;
+            RETURN NULL;
+        END $$;
+        CREATE TRIGGER spy AFTER INSERT ON versioned_cache_records FOR EACH ROW EXECUTE FUNCTION spy()";
+    server.sql("shop", spy);
+    put(store, &at("t", "drop"), "v");
+    assert_eq!(store.changes(None).unwrap().position, made);
+    put(store, &at("t", "later"), "v");
+    assert_eq!(
+        server.sql("shop", "SELECT sign(statements) FROM seen"),
+        "1\n0"
+    );
+}
+
+#[test]
+#[ignore = "needs PostgreSQL's programs"]
 fn a_postgres_that_refuses_further_connections_starts_no_outage() {
     let server = PostgresServer::new();
     for limit in [4, 2] {
@@ -135,6 +161,37 @@ fn a_host_that_is_silent_or_a_standby_is_passed_over() {
     assert_eq!(store.changes(None).unwrap().position, made);
     silent.set_nonblocking(true).unwrap();
     assert_eq!(silent.incoming().map_while(Result::ok).count(), 1);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL's programs and pgbouncer"]
+fn requests_that_time_out_on_a_lock_leave_no_session_behind() {
+    let server = PostgresServer::new();
+    let (direct, pooler) = (server.new_store("shop"), Pooler::new(&server, 4));
+    put(&*open(&direct), &at("t", "k"), "v");
+    let wait_for = |count: &str, event: &str| {
+        let sql = format!("SELECT count(*) FROM pg_stat_activity WHERE wait_event = '{event}'");
+        eventually(event, || (server.sql("shop", &sql) == count).then_some(()));
+    };
+    let lock = "DO $$ BEGIN LOCK versioned_cache_records; PERFORM pg_sleep(90);
+                EXCEPTION WHEN query_canceled THEN END $$";
+    thread::scope(|scope| {
+        scope.spawn(|| server.sql("shop", lock));
+        wait_for("1", "PgSleep");
+        for url in [&direct, &pooler.url("shop")] {
+            let store = &*open_with_timeout(url, Duration::from_millis(500));
+            end(store);
+            assert!(store.get(&at("t", "k")).is_err());
+            end(store);
+            assert!(store.put(&at("t", "k"), &record("w"), 0).is_err());
+            wait_for("0", "relation");
+        }
+        server.sql(
+            "shop",
+            "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'PgSleep'",
+        );
+    });
+    assert_eq!(value(&*open(&direct), &at("t", "k")).unwrap(), "v");
 }
 
 #[test]
