@@ -55,6 +55,8 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | `disk` (default) | `DiskStore`, which is also the default store, and `CachedSource` |
+//! | `rayon` (default) | Keeps the jobs that a waiting rayon worker takes on apart from the body that it waits in |
+//! | `tokio` | `tokio::spawn` and `tokio::spawn_blocking`, and background work on the program's runtime. `tower`, `actix` and `sqlx-*` turn it on |
 //! | `sqlite`, `postgres` | `SqlStore` |
 //! | `redis` | `RedisStore` |
 //! | `sqlx-postgres`, `sqlx-sqlite` | `install`, `rows` and `all` of [`sql::Watch`], for pools of sqlx 0.9 |
@@ -81,7 +83,11 @@ mod disk;
 mod manual;
 #[cfg(feature = "metrics")]
 pub mod metrics;
+#[cfg(feature = "rayon")]
+mod rayon;
 pub mod sql;
+#[cfg(feature = "tokio")]
+pub mod tokio;
 #[cfg(feature = "tower")]
 pub mod tower;
 
@@ -89,10 +95,13 @@ pub mod tower;
 pub use cache_core::TestClock;
 #[doc(hidden)]
 pub use cache_core::attribute as __private;
+#[cfg(feature = "test-util")]
+#[doc(hidden)]
+pub use cache_core::check_invariants as __check_invariants;
 pub use cache_core::{
-    AllStats, Cache, CacheBuilder, CallContext, Config, Error, ErrorKind, Explanation, Key, Report,
-    Session, Stats, Store, configure, depends_on, expire_at, expire_in, invalidate,
-    invalidate_async, stats,
+    AllStats, Cache, CacheBuilder, CallContext, Config, Error, ErrorKind, Explanation, Key,
+    Outcome, Report, Session, Stats, Store, configure, depends_on, expire_at, expire_in,
+    invalidate, invalidate_async, stats, transaction, transaction_async,
 };
 #[cfg(feature = "disk")]
 pub use cache_core::{CachedSource, CachedSourceBuilder, Format, Source};

@@ -82,6 +82,21 @@ const METRICS: &[(&str, &str, Figure)] = &[
         Figure::Counter(|it| it.not_persisted),
     ),
     (
+        "versioned_cache_audits_total",
+        "Hits that were compared with a fresh run",
+        Figure::Counter(|it| it.audits),
+    ),
+    (
+        "versioned_cache_audit_failures_total",
+        "Audited hits that differed from the fresh run",
+        Figure::Counter(|it| it.audit_failures),
+    ),
+    (
+        "versioned_cache_audits_skipped_total",
+        "Hits that were picked for an audit and could not be compared",
+        Figure::Counter(|it| it.audits_skipped),
+    ),
+    (
         "versioned_cache_entries",
         "Results in memory",
         Figure::Gauge(|it| it.entries as f64),

@@ -91,3 +91,9 @@ impl Watch {
         }
     }
 }
+
+impl crate::__private::SharesSlots for Watch {
+    fn slot_tag(&self) -> u64 {
+        crate::__private::object(self)
+    }
+}

@@ -1,48 +1,58 @@
 //! The engine of `versioned-cache`. Internal: depend on `versioned-cache`, whose API is stable.
 //!
-//! A call begins in `attribute::find`, where a hit also ends. Everything else goes on in `call`.
+//! Start at `engine/fetch.rs`, which is one call from top to bottom. The modules below are layers:
+//! each imports only from those declared before it, and `tests/layers.rs` checks that.
+//!
+//! # Lock order
+//!
+//! A thread that holds one of these locks takes only those further down the list:
+//!
+//! 1. a named cache's items
+//! 2. a store's log
+//! 3. the writer of the invalidation table
+//! 4. a table's flights, or the graph of waits
+//! 5. one frame, one session or one table's memory
+//! 6. a shard of the invalidation table, a slot's handles, and the registries
+//!
+//! Only the first two are held across I/O. No body, version function or callback runs under a lock.
+//! A key's or version's `Eq` does.
 
-pub mod attribute;
-pub mod backend;
-pub mod store;
+mod base;
 
-mod build_id;
-mod call;
-mod cause;
-mod clock;
-mod codec;
-mod counters;
-mod datum;
-mod entry;
-mod error;
-mod flight;
+mod format;
+
+mod revision;
+
 mod graph;
-mod hashing;
-mod invalidation;
-mod key;
-mod ledger;
-mod mark;
-mod memory;
-mod named;
-mod persist;
-mod session;
-mod site;
-mod source;
-mod stats;
-mod sync;
-mod table;
-#[cfg(feature = "test-util")]
-mod test_clock;
-mod text;
 
-pub use call::Explanation;
-pub use error::{Error, ErrorKind};
-pub use invalidation::{depends_on, expire_at, expire_in, invalidate, invalidate_async};
-pub use key::Key;
-pub use named::{Cache, CacheBuilder, Report};
-pub use session::{CallContext, Session};
-pub use source::{CachedSource, CachedSourceBuilder, Format, Source};
-pub use stats::{AllStats, Stats, VERSIONED_CACHE_WATCHERS, stats};
-pub use store::{Config, Store, configure};
+mod memory;
+
+mod session;
+
+mod table;
+
+mod persist;
+
+mod engine;
+
+mod frontend;
+
+pub use base::{
+    error::{Error, ErrorKind},
+    host,
+};
+pub use engine::{Explanation, invalidate, invalidate_async};
+pub use format::{backend, key::Key};
+pub use frontend::{
+    Outcome, function as attribute,
+    named::{Cache, CacheBuilder, Report},
+    source::{CachedSource, CachedSourceBuilder, Format, Source},
+    transaction::{transaction, transaction_async},
+};
+pub use revision::{Config, Store, configure, store};
 #[cfg(feature = "test-util")]
-pub use test_clock::TestClock;
+pub use session::TestClock;
+pub use session::{CallContext, Session, depends_on, expire_at, expire_in};
+#[cfg(feature = "test-util")]
+pub use table::check_invariants;
+pub use table::stats::{AllStats, Stats, VERSIONED_CACHE_WATCHERS, stats};

@@ -7,7 +7,7 @@ use quote::quote;
 use syn::{ItemFn, visit_mut::VisitMut};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{layout::OneLayout, options::Options};
+use crate::{batch::Batch, layout::OneLayout, options::Options};
 
 pub(crate) fn of(function: &ItemFn, options: &Options) -> u64 {
     let Options {
@@ -38,6 +38,12 @@ pub(crate) fn of(function: &ItemFn, options: &Options) -> u64 {
         let names: BTreeSet<_> = names.iter().collect();
         source.extend(quote!({#(#names),*}));
     }
+    source.extend(
+        options
+            .batch
+            .iter()
+            .map(|Batch { element, slice }| quote!({#element #slice})),
+    );
     let mut text = String::new();
     write(source, &mut text);
     xxh3_64(text.as_bytes())

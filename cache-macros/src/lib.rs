@@ -2,7 +2,9 @@
 //!
 //! Options are parsed, checked against the function into a model, and the model is expanded.
 
+mod batch;
 mod boxed_future;
+mod environment;
 mod expand;
 mod fingerprint;
 mod generics;
@@ -11,7 +13,9 @@ mod literals;
 mod model;
 mod options;
 mod parameters;
+mod placement;
 mod tokens;
+mod try_rewrite;
 mod version;
 
 use proc_macro2::TokenStream;
@@ -36,7 +40,7 @@ fn refuse(error: &Error, options: &TokenStream, item: &TokenStream) -> TokenStre
     let has_helpers = tokens::names(options).iter().any(|name| name == "helpers");
     match syn::parse2::<ItemFn>(item.clone()) {
         // A type that is an error has whatever methods are asked of it.
-        Ok(ItemFn { vis, sig, .. }) if has_helpers && !model::is_method(&sig) => {
+        Ok(ItemFn { vis, sig, .. }) if has_helpers && !placement::is_associated(&sig) => {
             let name = sig.ident;
             quote!(#[allow(non_camel_case_types)] #vis type #name = [(); { #error }]; #item)
         }

@@ -64,7 +64,13 @@ pub(crate) fn size(expr: Expr) -> Result<Expr> {
     let size = match (literal(&expr), bare(&expr)) {
         (Some(Lit::Str(text)), _) => text.value().trim().parse().ok(),
         (Some(Lit::Int(it)), _) if ["", "usize"].contains(&it.suffix()) => return Ok(expr),
-        (Some(_), _) | (_, Expr::Unary(_)) => None,
+        (Some(_), _)
+        | (
+            _,
+            Expr::Unary(syn::ExprUnary {
+                op: UnOp::Neg(_), ..
+            }),
+        ) => None,
         _ => return Ok(expr),
     };
     let Some(ByteSize(bytes)) = size else {

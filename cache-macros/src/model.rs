@@ -5,24 +5,34 @@ use proc_macro2::{Delimiter, Group, TokenStream};
 use quote::{ToTokens, format_ident, quote};
 use syn::{
     AttrStyle, Block, Error, FnArg, GenericArgument, ItemFn, Lifetime, PathArguments, Result,
-    ReturnType, Signature, Type, parse_quote,
+    ReturnType, Type, parse_quote,
     visit_mut::{self, VisitMut},
 };
 
 use crate::{
+    batch::Batch,
     boxed_future::{self, Unboxed, Wrapper},
-    fingerprint,
+    environment, fingerprint,
     options::Options,
     parameters::{self, Parameter, UNNAMED},
-    tokens::{bare_type, has_impl_trait, names},
-    version::Version,
+    placement,
+    tokens::{bare_type, has_impl_trait},
+    version::{self, Version},
 };
 
 pub(crate) struct Model {
     pub(crate) function: ItemFn,
     pub(crate) options: Options,
+    /// The parameters as they are declared.
+    pub(crate) inputs: Vec<Parameter>,
+    /// Those of one entry: the same, but in a batch with the element in place of the slice.
     pub(crate) parameters: Vec<Parameter>,
-    pub(crate) version: Option<Version>,
+    pub(crate) batch: Option<Batch>,
+    pub(crate) versions: Vec<Version>,
+    /// It lies in an `impl`. This is known only if some option needs to know.
+    pub(crate) is_associated: bool,
+    /// Expressions for what its `cfg` conditions and `env!` calls come to.
+    pub(crate) environment: Vec<TokenStream>,
     /// What a call gives once awaited, with `_` for each `impl Trait`.
     pub(crate) output: Type,
     /// The same as it is declared.
@@ -40,11 +50,14 @@ pub(crate) struct Model {
 impl Model {
     /// `written` is the function's block before it was parsed.
     pub(crate) fn new(
-        options: Options,
+        mut options: Options,
         mut function: ItemFn,
         written: Option<Group>,
     ) -> Result<Self> {
         let code = fingerprint::of(&function, &options);
+        let (signature, block, per_call) = (&function.sig, &function.block, options.per_call());
+        let cache_if = &options.cache_if;
+        let environment = environment::of(quote!(#signature #block #(#per_call)* #cache_if));
         name_opaque_parameters(&mut function);
         let signature = &function.sig;
         if let Some(constness) = signature.constness {
@@ -80,18 +93,21 @@ impl Model {
             }
         };
         let is_async = signature.asyncness.is_some() || wrapper.is_some();
-        let parameters: Vec<_> = inputs
+        let inputs: Vec<_> = inputs
             .iter()
             .map(|input| Parameter::new(input, &options))
             .collect();
+        let batch = options.batch.take();
+        let parameters = match &batch {
+            Some(batch) => batch.per_element(&inputs, &options)?,
+            None => inputs.clone(),
+        };
         parameters::check(&parameters, &options)?;
         check_output(&output, &options)?;
         check_combinations(&options, &function)?;
-        let version = options
-            .version
-            .as_ref()
-            .map(|expr| Version::new(expr, &parameters, is_async));
-        let version = version.transpose()?;
+        let versions = version::all(&options, &parameters, is_async)?;
+        let is_associated =
+            (options.has("helpers") || options.reruns()) && placement::is_associated(signature);
         let is_opaque = has_impl_trait(&output);
         let declared_output = output.clone();
         InferOpaque.visit_type_mut(&mut output);
@@ -99,8 +115,12 @@ impl Model {
         Ok(Self {
             function,
             options,
+            inputs,
             parameters,
-            version,
+            batch,
+            versions,
+            is_associated,
+            environment,
             output,
             is_opaque,
             body,
@@ -144,22 +164,23 @@ fn name_opaque_parameters(function: &mut ItemFn) {
     }
 }
 
-/// Whether the signature shows that it lies in an `impl` or a trait.
-pub(crate) fn is_method(signature: &Signature) -> bool {
-    names(signature)
-        .iter()
-        .any(|name| name == "self" || name == "Self")
-}
-
 fn check_combinations(options: &Options, function: &ItemFn) -> Result<()> {
-    let (option, problem) = match (options.given("max_memory"), options.given("helpers")) {
+    if let Some(attribute) = function
+        .attrs
+        .iter()
+        .find(|it| it.path().is_ident("track_caller"))
+    {
+        let problem = "`#[track_caller]` cannot reach a cached body, which a hit doesn't run: remove it, or put it on a wrapper that checks the arguments";
+        return Err(Error::new_spanned(attribute, problem));
+    }
+    let (option, problem) = match (options.given("max_memory"), options.given("jitter")) {
         (Some(option), _) if options.weigh.is_none() && !options.has("persist") => (
             option,
             "`max_memory` needs the size of each value: add `weigh = f`, or `persist` for the encoded size",
         ),
-        (_, Some(option)) if is_method(&function.sig) => (
+        (_, Some(option)) if !options.has("ttl") && !options.has("refresh_after") => (
             option,
-            "`helpers` needs a free function: for a method, use `depends_on(path)` and `invalidate(path)`",
+            "`jitter` shortens `ttl` and `refresh_after`: add one of them",
         ),
         _ => return Ok(()),
     };

@@ -10,6 +10,7 @@ use syn::{
 };
 
 use crate::{
+    batch::Batch,
     literals,
     tokens::{bare, name, nearest},
 };
@@ -37,6 +38,12 @@ const FORMS: &[&str] = &[
     "grace = \"30s\"",
     "stale_if_error = \"1h\"",
     "max_wait = \"60s\"",
+    "refresh_after = \"8m\"",
+    "jitter = \"30s\"",
+    "idle = \"5m\"",
+    "cutoff",
+    "batch(id in ids)",
+    "no_audit",
     "helpers",
     "crate = path",
 ];
@@ -73,6 +80,10 @@ pub(crate) struct Options {
     pub(crate) grace: Option<Expr>,
     pub(crate) stale_if_error: Option<Expr>,
     pub(crate) max_wait: Option<Expr>,
+    pub(crate) refresh_after: Option<Expr>,
+    pub(crate) jitter: Option<Expr>,
+    pub(crate) idle: Option<Expr>,
+    pub(crate) batch: Option<Batch>,
     pub(crate) skip: Vec<Ident>,
     pub(crate) handle: Vec<Ident>,
     pub(crate) depends_on: Vec<Expr>,
@@ -104,9 +115,36 @@ impl Options {
             ("grace", &self.grace),
             ("stale_if_error", &self.stale_if_error),
             ("max_wait", &self.max_wait),
+            ("refresh_after", &self.refresh_after),
+            ("jitter", &self.jitter),
+            ("idle", &self.idle),
         ];
         all.into_iter()
             .filter_map(|(option, value)| Some((option, value.as_ref()?)))
+    }
+
+    /// The options that are evaluated for each call.
+    pub(crate) fn per_call(&self) -> impl Iterator<Item = &Expr> {
+        let single = [
+            &self.version,
+            &self.ttl,
+            &self.tenant,
+            &self.key,
+            &self.bypass_if,
+        ];
+        single.into_iter().flatten().chain(&self.depends_on)
+    }
+
+    /// Whether the function is called again from kept arguments.
+    pub(crate) fn reruns(&self) -> bool {
+        self.has("refresh_after") || self.has("cutoff")
+    }
+
+    pub(crate) fn is_bound_to_build(&self) -> bool {
+        self.revision
+            .as_ref()
+            .and_then(name)
+            .is_some_and(|name| name == "build")
     }
 
     fn parse_one(&mut self, input: ParseStream<'_>) -> Result<()> {
@@ -156,6 +194,14 @@ impl Options {
             "grace" => self.grace = Some(literals::duration(input.parse()?)?),
             "stale_if_error" => self.stale_if_error = Some(literals::duration(input.parse()?)?),
             "max_wait" => self.max_wait = Some(literals::duration(input.parse()?)?),
+            "refresh_after" => self.refresh_after = Some(literals::duration(input.parse()?)?),
+            "jitter" => self.jitter = Some(literals::duration(input.parse()?)?),
+            "idle" => self.idle = Some(literals::duration(input.parse()?)?),
+            "batch" => {
+                let inside;
+                parenthesized!(inside in input);
+                self.batch = Some(inside.parse()?);
+            }
             "max_memory" => self.max_memory = Some(literals::size(input.parse()?)?),
             "capacity" => self.capacity = Some(capacity(input.parse()?)?),
             "policy" => policy(&input.parse()?)?,
@@ -231,7 +277,11 @@ fn capacity(expr: Expr) -> Result<Expr> {
             lit: syn::Lit::Int(_),
             ..
         }) => Ok(expr),
-        Expr::Lit(_) | Expr::Unary(_) => {
+        Expr::Lit(_)
+        | Expr::Unary(syn::ExprUnary {
+            op: syn::UnOp::Neg(_),
+            ..
+        }) => {
             let problem =
                 "`capacity` is a number of entries, or `unbounded`; for bytes use `max_memory`";
             Err(Error::new_spanned(expr, problem))

@@ -15,6 +15,7 @@ use crate::{
 /// Begins a name that the attribute gives to a `_`.
 pub(crate) const UNNAMED: &str = "__vc_unnamed";
 
+#[derive(Clone)]
 pub(crate) struct Parameter {
     /// Its `#[cfg]` attributes.
     pub(crate) conditions: TokenStream,
@@ -24,6 +25,7 @@ pub(crate) struct Parameter {
     pub(crate) bindings: Vec<Binding>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Binding {
     pub(crate) name: Ident,
     pub(crate) role: Role,
@@ -87,7 +89,7 @@ impl Parameter {
         }
     }
 
-    fn binds(&self, name: &Ident) -> bool {
+    pub(crate) fn binds(&self, name: &Ident) -> bool {
         self.bindings
             .iter()
             .any(|binding| same_name(&binding.name, name))
@@ -122,6 +124,30 @@ pub(crate) fn find<'a>(parameters: &'a [Parameter], name: &Ident) -> Option<&'a 
         .iter()
         .flat_map(|it| &it.bindings)
         .find(|binding| same_name(&binding.name, name))
+}
+
+/// The skipped parameters and handles, in order.
+pub(crate) fn set_aside(parameters: &[Parameter]) -> impl Iterator<Item = (&Parameter, &Binding)> {
+    let bindings = parameters
+        .iter()
+        .flat_map(|it| it.bindings.iter().map(move |binding| (it, binding)));
+    bindings.filter(|(_, binding)| binding.role != Role::Key)
+}
+
+/// The number of one of those.
+pub(crate) fn number_aside(parameters: &[Parameter], name: &Ident) -> u8 {
+    let place = set_aside(parameters).position(|(_, it)| same_name(&it.name, name));
+    place
+        .and_then(|place| place.try_into().ok())
+        .unwrap_or(u8::MAX)
+}
+
+/// The `T` of a `&'static T`.
+pub(crate) fn static_pointee(ty: &Type) -> Option<&Type> {
+    match ty {
+        Type::Reference(it) if it.lifetime.as_ref()?.ident == "static" => Some(&it.elem),
+        _ => None,
+    }
 }
 
 /// The first parameter that `tokens` use.
@@ -166,7 +192,8 @@ pub(crate) fn check(parameters: &[Parameter], options: &Options) -> Result<()> {
         }
     }
     for Binding { name, role, ty } in bindings() {
-        let is_kept = *role == Role::Handle || *role == Role::Key && options.key.is_none();
+        let is_kept = *role == Role::Handle
+            || *role == Role::Key && (options.key.is_none() || options.reruns());
         if is_kept
             && matches!(ty, Some(Type::Reference(reference)) if reference.mutability.is_some())
         {
@@ -176,5 +203,30 @@ pub(crate) fn check(parameters: &[Parameter], options: &Options) -> Result<()> {
             return Err(Error::new(name.span(), problem));
         }
     }
-    Ok(())
+    check_rerun(parameters, options)
+}
+
+/// `refresh_after` and `cutoff` call the function again, which takes all of its arguments.
+fn check_rerun(parameters: &[Parameter], options: &Options) -> Result<()> {
+    if let (Some(_), Some(skipped)) = (options.given("refresh_after"), options.skip.first()) {
+        let problem = format!(
+            "`refresh_after` runs the body after the call has ended, when `{skipped}` is gone: keep it with `handle({skipped})`, or use `grace`"
+        );
+        return Err(Error::new(skipped.span(), problem));
+    }
+    let is_named = |it: &&Parameter| {
+        matches!(&it.bindings[..], [only] if only.ty.is_some() && only.role != Role::Skip)
+            && it.conditions.is_empty()
+    };
+    match parameters
+        .iter()
+        .find(|it| !is_named(it))
+        .filter(|_| options.reruns() && options.skip.is_empty())
+    {
+        Some(it) => Err(Error::new_spanned(
+            &it.pattern,
+            "`refresh_after` and `cutoff` call the function again, so each parameter needs a plain name and no `cfg`",
+        )),
+        None => Ok(()),
+    }
 }

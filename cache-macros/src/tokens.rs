@@ -48,6 +48,14 @@ pub(crate) fn name(expr: &Expr) -> Option<&Ident> {
     }
 }
 
+/// The elements of a tuple, with those of the tuples within it. Any other expression is its own.
+pub(crate) fn elements(expr: &Expr) -> Vec<&Expr> {
+    match bare(expr) {
+        Expr::Tuple(tuple) => tuple.elems.iter().flat_map(elements).collect(),
+        expr => vec![expr],
+    }
+}
+
 pub(crate) fn same_name(a: &Ident, b: &Ident) -> bool {
     a.unraw() == b.unraw()
 }

@@ -2,23 +2,25 @@
 
 use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, quote};
-use syn::{
-    Error, Expr, ExprMethodCall, Result, Type,
-    visit_mut::{self, VisitMut},
-};
+use syn::{Error, Expr, ExprMethodCall, Result, Type, UnOp};
 
 use crate::{
-    parameters::{self, Parameter, Role},
-    tokens::{bare, name, needs_its_function, referent},
+    options::Options,
+    parameters::{self, Binding, Parameter, Role},
+    tokens::{bare, bare_type, elements, name, names, needs_its_function, referent, same_name},
+    try_rewrite,
 };
 
+/// One version. A tuple has one for each element.
 pub(crate) struct Version {
+    pub(crate) element: u8,
     pub(crate) callee: Callee,
     /// A method's receiver comes first.
     pub(crate) arguments: Vec<Argument>,
+    pub(crate) check: Check,
     pub(crate) awaited: Option<TokenStream>,
     pub(crate) fallible: bool,
-    /// The whole option, for errors to point at.
+    /// As it was written, for errors to point at.
     pub(crate) expr: Expr,
 }
 
@@ -26,30 +28,76 @@ pub(crate) enum Callee {
     Function(Expr),
     /// The name, and any type arguments.
     Method(Ident, Option<TokenStream>),
-    /// A method of something that no parameter gives, such as a static, as far as its `(`.
-    MethodOfGlobal(TokenStream),
+    /// A method of something that no parameter gives, such as a static.
+    MethodOfGlobal(Expr, Ident, Option<TokenStream>),
     /// Any other expression that uses no parameter. It is evaluated for each read.
     Expression(Expr),
+}
+
+/// What it takes to tell later whether the arguments are still the same.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Check {
+    /// Nothing: they are parameters, their fields and constants.
+    Plain,
+    /// Evaluating them again, from kept parameters and handles.
+    Computed,
+    /// A parameter that isn't kept.
+    Unrepeatable,
 }
 
 pub(crate) struct Argument {
     pub(crate) expr: Expr,
     /// `Key` if it is part of the slot, which is all but a bare skipped parameter or handle.
     pub(crate) role: Role,
+    /// It runs no code, and so can't read data.
+    pub(crate) is_plain: bool,
     /// Passing it as written would move a parameter that the body needs.
     pub(crate) moves: bool,
     /// The type of the parameter that it is, if that is written.
     pub(crate) declared: Option<Type>,
 }
 
-impl Version {
-    pub(crate) fn new(whole: &Expr, parameters: &[Parameter], is_async: bool) -> Result<Self> {
-        let (mut expr, mut awaited) = (bare(whole), None);
-        if let Expr::Closure(closure) = expr
-            && closure.inputs.is_empty()
-        {
-            expr = bare(&closure.body);
+/// The versions of the option, in order.
+pub(crate) fn all(
+    options: &Options,
+    parameters: &[Parameter],
+    is_async: bool,
+) -> Result<Vec<Version>> {
+    let Some(whole) = &options.version else {
+        return Ok(Vec::new());
+    };
+    let list = match elements(without_closure(whole)) {
+        list if list.len() > usize::from(u8::MAX / 2) => {
+            return Err(Error::new_spanned(
+                whole,
+                "a tuple has at most 127 versions",
+            ));
         }
+        list if !list.is_empty() && matches!(without_closure(whole), Expr::Tuple(_)) => list,
+        _ => vec![whole],
+    };
+    let is_in_tuple = !std::ptr::eq(list[0], whole);
+    let version =
+        |(element, expr)| Version::new((element, is_in_tuple), expr, options, parameters, is_async);
+    (0..).zip(list).map(version).collect()
+}
+
+fn without_closure(expr: &Expr) -> &Expr {
+    match bare(expr) {
+        Expr::Closure(closure) if closure.inputs.is_empty() => bare(&closure.body),
+        expr => expr,
+    }
+}
+
+impl Version {
+    fn new(
+        (element, is_in_tuple): (u8, bool),
+        whole: &Expr,
+        options: &Options,
+        parameters: &[Parameter],
+        is_async: bool,
+    ) -> Result<Self> {
+        let (mut expr, mut awaited) = (without_closure(whole), None);
         let fallible = matches!(expr, Expr::Try(_));
         if let Expr::Try(attempt) = expr {
             expr = bare(&attempt.expr);
@@ -67,14 +115,20 @@ impl Version {
             }
             (expr, awaited) = (bare(base), Some(quote!(#dot_token #await_token)));
         }
-        let (callee, arguments) = take_apart(expr, parameters)?;
-        let arguments = arguments
+        let (callee, arguments) = match is_in_tuple && as_constant(expr).is_some() {
+            true => (Callee::Expression(expr.clone()), vec![]),
+            false => take_apart(expr, parameters)?,
+        };
+        let arguments: Vec<_> = arguments
             .into_iter()
             .map(|expr| Argument::new(expr, parameters))
             .collect();
+        let check = check(&callee, &arguments, options, parameters);
         Ok(Self {
+            element,
             callee,
             arguments,
+            check,
             awaited,
             fallible,
             expr: whole.clone(),
@@ -88,10 +142,34 @@ impl Version {
             .map(|(number, it)| (number, &it.expr))
     }
 
-    /// Whether calling it again with the kept arguments tells if the version has changed.
-    pub(crate) fn can_be_read_again(&self) -> bool {
-        let is_kept = |it: &Argument| it.role != Role::Skip && !may_read_data(&it.expr);
-        self.arguments.iter().all(is_kept)
+    pub(crate) fn takes_skipped(&self) -> bool {
+        self.with_role(Role::Skip).next().is_some()
+    }
+
+    /// The parameters in this role that its computed arguments use.
+    pub(crate) fn computed_from<'a>(
+        &self,
+        parameters: &'a [Parameter],
+        role: Role,
+    ) -> Vec<&'a Binding> {
+        let computed = self
+            .arguments
+            .iter()
+            .filter(|it| !it.is_plain && self.check == Check::Computed);
+        let used: Vec<_> = computed.flat_map(|it| names(&it.expr)).collect();
+        let bindings = parameters.iter().flat_map(|it| &it.bindings);
+        bindings
+            .filter(|it| it.role == role && used.iter().any(|name| same_name(name, &it.name)))
+            .collect()
+    }
+
+    /// Whether `expr` uses a skipped parameter or handle that this version takes whole.
+    pub(crate) fn is_told_apart_by(&self, expr: &Expr) -> bool {
+        let used = names(expr);
+        let set_aside = self.arguments.iter().filter(|it| it.role != Role::Key);
+        set_aside
+            .filter_map(|it| name(referent(&it.expr)))
+            .any(|it| used.iter().any(|name| same_name(name, it)))
     }
 
     /// Whether the slot has no argument but the tenant.
@@ -102,10 +180,59 @@ impl Version {
     }
 }
 
+fn check(
+    callee: &Callee,
+    arguments: &[Argument],
+    options: &Options,
+    parameters: &[Parameter],
+) -> Check {
+    let used = |argument: &Argument| {
+        names(&argument.expr)
+            .into_iter()
+            .filter_map(|name| parameters::find(parameters, &name))
+            .collect::<Vec<_>>()
+    };
+    // With the option `key`, a parameter that isn't in it is as good as skipped.
+    let is_in_key = |binding: &Binding| {
+        let is_it = |element: &&Expr| {
+            name(referent(element)).is_some_and(|it| same_name(it, &binding.name))
+        };
+        binding.role == Role::Key
+            && options
+                .key
+                .as_ref()
+                .is_none_or(|key| elements(key).iter().any(is_it))
+    };
+    let is_known = |binding: &&Binding| binding.role == Role::Handle || is_in_key(binding);
+    // A tuple is in the key piece by piece, so as a whole it may be of no type that can be kept.
+    let is_tuple =
+        |binding: &&Binding| binding.role == Role::Key && binding.ty.as_ref().is_some_and(is_tuple);
+    // A method could read anything of its receiver, and a copy of that would never change.
+    let receiver = arguments
+        .first()
+        .filter(|it| matches!(callee, Callee::Method(..)) && it.role == Role::Key);
+    let mut computed = arguments.iter().filter(|it| !it.is_plain).peekable();
+    if receiver.is_some_and(|it| !used(it).iter().all(is_known)) {
+        Check::Unrepeatable
+    } else if computed.peek().is_none() {
+        Check::Plain
+    } else if computed.all(|it| {
+        used(it).iter().all(|it| is_known(it) && !is_tuple(it)) && try_rewrite::can_move(&it.expr)
+    }) {
+        Check::Computed
+    } else {
+        Check::Unrepeatable
+    }
+}
+
+pub(crate) fn is_tuple(ty: &Type) -> bool {
+    match bare_type(ty) {
+        Type::Reference(reference) => is_tuple(&reference.elem),
+        ty => matches!(ty, Type::Tuple(_)),
+    }
+}
+
 /// What is called, and with which arguments.
-///
-/// Arguments are kept so that the version can be read again, while the rest is evaluated anew. So
-/// `f(a).unwrap()` is refused: as a method of the argument `f(a)` it would never be seen to change.
 fn take_apart<'a>(expr: &'a Expr, parameters: &[Parameter]) -> Result<(Callee, Vec<&'a Expr>)> {
     let is_global = |expr: &Expr| {
         parameters::first_used(parameters, expr).is_none() && !needs_its_function(expr)
@@ -126,6 +253,7 @@ fn take_apart<'a>(expr: &'a Expr, parameters: &[Parameter]) -> Result<(Callee, V
         let problem = "a parameter is no version function: leave it in the key, where each value has a result of its own, and remove `version`";
         return Err(Error::new_spanned(expr, problem));
     }
+    let types = |call: &ExprMethodCall| call.turbofish.as_ref().map(ToTokens::to_token_stream);
     Ok(match expr {
         _ if is_function(expr) => (Callee::Function(expr.clone()), vec![]),
         Expr::Call(call) if is_function(&call.func) => (
@@ -135,50 +263,19 @@ fn take_apart<'a>(expr: &'a Expr, parameters: &[Parameter]) -> Result<(Callee, V
         _ if is_global(expr) && !matches!(expr, Expr::Closure(_)) => {
             (Callee::Expression(expr.clone()), vec![])
         }
-        Expr::MethodCall(ExprMethodCall {
-            receiver,
-            method,
-            turbofish,
-            args,
-            ..
-        }) if is_global(receiver) => (
-            Callee::MethodOfGlobal(quote!((#receiver).#method #turbofish)),
-            args.iter().collect(),
+        Expr::MethodCall(call) if is_global(&call.receiver) => (
+            Callee::MethodOfGlobal((*call.receiver).clone(), call.method.clone(), types(call)),
+            call.args.iter().collect(),
         ),
         Expr::MethodCall(call) if is_place(&call.receiver) => {
-            let types = call.turbofish.as_ref().map(ToTokens::to_token_stream);
             let arguments = [&*call.receiver].into_iter().chain(&call.args).collect();
-            (Callee::Method(call.method.clone(), types), arguments)
+            (Callee::Method(call.method.clone(), types(call)), arguments)
         }
         _ => {
             let problem = "a version is one call, which may end in `.await`, `?` or both: move this into a function, and write `version = f(a, b)`";
             return Err(Error::new_spanned(expr, problem));
         }
     })
-}
-
-/// Whether `expr` may be what really reads the version, as in `seconds(modified(path))`: it calls a
-/// function other than a constructor, can fail or is awaited. Its kept value would never change.
-fn may_read_data(expr: &Expr) -> bool {
-    fn is_constructor(callee: &Expr) -> bool {
-        let Expr::Path(callee) = bare(callee) else {
-            return false;
-        };
-        callee.path.segments.last().is_some_and(|last| {
-            let name = last.ident.to_string();
-            name.starts_with(char::is_uppercase) || ["new", "from", "default"].contains(&&*name)
-        })
-    }
-    struct Search(bool);
-    impl VisitMut for Search {
-        fn visit_expr_mut(&mut self, expr: &mut Expr) {
-            self.0 |= matches!(expr, Expr::Call(call) if !is_constructor(&call.func));
-            visit_mut::visit_expr_mut(self, expr);
-        }
-    }
-    let mut search = Search(needs_its_function(expr));
-    search.visit_expr_mut(&mut expr.clone());
-    search.0
 }
 
 /// What `revision` should be, if `expr` is a literal or is named like a constant.
@@ -200,21 +297,35 @@ pub(crate) fn as_constant(expr: &Expr) -> Option<String> {
 
 /// Whether `expr` is a name, or a field of one.
 pub(crate) fn is_place(expr: &Expr) -> bool {
+    root(expr).is_some()
+}
+
+fn root(expr: &Expr) -> Option<&Ident> {
     match referent(expr) {
-        Expr::Field(field) => is_place(&field.base),
-        other => name(other).is_some(),
+        Expr::Field(field) => root(&field.base),
+        other => name(other),
+    }
+}
+
+/// Whether `expr` is made of literals, constants, parameters and their fields. A handle's field
+/// doesn't count, since it is to be read from whichever handle is used later.
+fn is_plain(expr: &Expr, parameters: &[Parameter]) -> bool {
+    let binding = root(expr).and_then(|root| parameters::find(parameters, root));
+    match bare(expr) {
+        _ if binding.is_some() => binding.is_some_and(|it| it.role != Role::Handle),
+        Expr::Lit(_) | Expr::Path(_) => true,
+        Expr::Unary(negative) => matches!(
+            (&negative.op, bare(&negative.expr)),
+            (UnOp::Neg(_), Expr::Lit(_))
+        ),
+        Expr::Reference(reference) => is_plain(&reference.expr, parameters),
+        Expr::Tuple(tuple) => tuple.elems.iter().all(|it| is_plain(it, parameters)),
+        Expr::Array(array) => array.elems.iter().all(|it| is_plain(it, parameters)),
+        _ => false,
     }
 }
 
 impl Argument {
-    /// The `T` of a parameter that is a `&'static T`.
-    pub(crate) fn static_pointee(&self) -> Option<&Type> {
-        match &self.declared {
-            Some(Type::Reference(it)) if it.lifetime.as_ref()?.ident == "static" => Some(&it.elem),
-            _ => None,
-        }
-    }
-
     fn new(expr: &Expr, parameters: &[Parameter]) -> Self {
         let binding = name(referent(expr)).and_then(|name| parameters::find(parameters, name));
         let by_value = binding.is_some_and(|it| !matches!(it.ty, Some(Type::Reference(_))));
@@ -222,6 +333,7 @@ impl Argument {
         Self {
             expr: expr.clone(),
             role,
+            is_plain: role != Role::Key || is_plain(expr, parameters),
             declared: binding.and_then(|it| it.ty.clone()),
             moves: by_value && name(expr).is_some(),
         }

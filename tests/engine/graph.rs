@@ -56,8 +56,10 @@ fn every_kind_of_inner_call_is_a_dependency() {
                 INNER.miss(inner(how), Ok(data));
             }
             OUTER.miss(outer(how), data);
-            OUTER.hit(outer(how), data);
-            assert_eq!(INNER.take(), u64::from(how != Hit), "{how:?}");
+            // An error that isn't cached may be gone by the next call, and so may what was made of it.
+            let again = u64::from(how == Failed);
+            OUTER.ran(again, outer(how), data);
+            assert_eq!(INNER.take(), u64::from(how != Hit) + again, "{how:?}");
         }
     }
 }

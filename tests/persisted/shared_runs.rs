@@ -196,24 +196,22 @@ fn waiters_for_a_result_that_is_not_stored_all_run_at_once() {
 #[test]
 fn async_work_on_the_store_is_off_the_executor_and_outlives_its_future() {
     static GATE: Number = Number::new();
-    let variables = [
-        ("VERSIONED_CACHE_DIR", "cache"),
-        ("BLOCKING_MAX_THREADS", "1"),
-    ];
     let machine = Machine::new();
     machine.set("all may end", 1);
-    machine.start_with(&variables).run(step!({
+    machine.start().run(step!({
+        let mut builder = tokio::runtime::Builder::new_current_thread();
+        let runtime = builder.max_blocking_threads(1).build().unwrap();
+        let _entered = runtime.enter();
         // While the only thread for blocking work is taken, nothing can reach the store.
-        let taken = smol::unblock(|| GATE.wait_for(1));
+        runtime.spawn_blocking(|| GATE.wait_for(1));
         let call = paused(author("a"));
         GATE.raise();
         BODY.miss(finish(call), "a");
 
-        let taken = (taken, smol::unblock(|| GATE.wait_for(2)));
+        runtime.spawn_blocking(|| GATE.wait_for(2));
         drop(paused(invalidate_async("data")));
         GATE.raise();
-        finish(taken.1);
-        finish(smol::unblock(|| ()));
+        finish(runtime.spawn_blocking(|| ())).unwrap();
         BODY.miss(finish(author("b")), "b");
     }));
 }

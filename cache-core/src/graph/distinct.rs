@@ -5,6 +5,7 @@ use hashbrown::HashTable;
 /// Up to this length a search beats a table.
 const SHORT: usize = 8;
 
+#[derive(Clone)]
 pub(crate) struct Distinct<T> {
     items: Vec<(u64, T)>,
     index: HashTable<usize>,

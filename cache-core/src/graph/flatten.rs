@@ -1,29 +1,29 @@
-//! All that lies below a result as one list of parts that other processes understand.
+//! All that lies below a result as one list of dependencies that other processes understand.
 
 use std::sync::Arc;
 
 use super::{
-    basis::Basis,
+    dependencies::Dependencies,
+    dependency::{Dependency, Owner},
     distinct::Distinct,
-    part::{Kind, Part},
 };
 
 /// Without widening, the records of a deep or dense graph would grow with the square of its size.
 const MAX_DEPTH: u32 = 256;
-const MAX_PARTS: usize = 2048;
-const MAX_PARTS_PER_EDGE: usize = 16;
+const MAX_INHERITED: usize = 2048;
+const MAX_PER_EDGE: usize = 16;
 
-pub(crate) fn flatten(basis: &Basis) -> Arc<[Part]> {
-    basis.flat.get_or_init(|| gather(basis)).clone()
+pub(crate) fn flatten(root: &Dependencies) -> Arc<[Dependency]> {
+    root.flat.get_or_init(|| gather(root)).clone()
 }
 
-fn gather(basis: &Basis) -> Arc<[Part]> {
+fn gather(root: &Dependencies) -> Arc<[Dependency]> {
     let mut direct = Distinct::default();
     let mut inherited = Distinct::default();
     let mut visited = foldhash::HashSet::default();
     let mut stack = Vec::new();
-    for edge in &basis.edges {
-        add(&mut direct, shareable(&edge.part));
+    for edge in &root.edges {
+        add(&mut direct, shareable(&edge.dependency));
         stack.extend(&edge.below);
     }
     while let Some(node) = stack.pop() {
@@ -32,42 +32,51 @@ fn gather(basis: &Basis) -> Arc<[Part]> {
         }
         if let Some(flat) = node.flat.get() {
             flat.iter()
-                .for_each(|part| add(&mut inherited, part.clone()));
+                .for_each(|dependency| add(&mut inherited, dependency.clone()));
             continue;
         }
         for edge in &node.edges {
-            add(&mut inherited, shareable(&edge.part));
+            add(&mut inherited, shareable(&edge.dependency));
             stack.extend(&edge.below);
         }
     }
-    let allowed = MAX_PARTS + MAX_PARTS_PER_EDGE * basis.edges.len();
-    let too_many = basis.depth > MAX_DEPTH || inherited.len() > allowed;
-    for part in inherited.into_items() {
-        add(&mut direct, if too_many { widen(part) } else { part });
+    let allowed = MAX_INHERITED + MAX_PER_EDGE * root.edges.len();
+    let too_many = root.depth > MAX_DEPTH || inherited.len() > allowed;
+    for dependency in inherited.into_items() {
+        add(
+            &mut direct,
+            if too_many {
+                widen(dependency)
+            } else {
+                dependency
+            },
+        );
     }
     direct.into_items().collect()
 }
 
-fn add(parts: &mut Distinct<Part>, part: Part) {
-    parts.add(part.hash(), part, Part::same);
+pub(super) fn add(dependencies: &mut Distinct<Dependency>, dependency: Dependency) {
+    dependencies.add(dependency.hash(), dependency, Dependency::same);
 }
 
-/// A call's hash is this process's alone. A stored key has a part of its own below the call.
-fn shareable(part: &Part) -> Part {
-    match part {
-        Part::Call(of, _) if of.kind == Kind::Memory => Part::Mark(of.clone(), of.any_key),
-        Part::Call(of, _) => Part::Mark(of.clone(), of.table),
+/// A call's hash is this process's alone. A stored key has a dependency of its own below the call.
+fn shareable(dependency: &Dependency) -> Dependency {
+    match dependency {
+        Dependency::Call(of, _) if of.owner == Owner::MemoryFunction => {
+            Dependency::Tag(of.clone(), of.any_key)
+        }
+        Dependency::Call(of, _) => Dependency::Tag(of.clone(), of.table),
         other => other.clone(),
     }
 }
 
-/// A part that every invalidation of `part` reaches, and that many parts have in common.
-fn widen(part: Part) -> Part {
-    match part {
-        Part::Path(path) | Part::Branch(path) => Part::Branch(path.root()),
-        Part::Call(of, _) | Part::Mark(of, _) | Part::Item(of, ..) => {
+/// A dependency that every invalidation of `dependency` reaches, and that many dependencies have in common.
+fn widen(dependency: Dependency) -> Dependency {
+    match dependency {
+        Dependency::Path(path) | Dependency::Branch(path) => Dependency::Branch(path.root()),
+        Dependency::Call(of, _) | Dependency::Tag(of, _) | Dependency::Item(of, ..) => {
             let any_key = of.any_key;
-            Part::Mark(of, any_key)
+            Dependency::Tag(of, any_key)
         }
     }
 }

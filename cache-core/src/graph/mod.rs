@@ -1,18 +1,28 @@
-//! What results rest on. Edges point from a result down to what it read, and never back.
+//! What results depend on. Edges point from a result down to what it read, and never back.
 
-mod basis;
+mod dependencies;
+mod dependency;
 mod distinct;
+mod entry;
 mod flatten;
-mod frame;
-mod part;
+mod handles;
+mod read_set;
+mod summary;
 mod version;
+mod version_list;
 
-pub(crate) use basis::{Basis, Edge};
-pub(crate) use distinct::Distinct;
-pub(crate) use flatten::flatten;
-pub(crate) use frame::{Frame, Gathered};
-pub(crate) use part::{Identity, Kind, Part, Role};
-pub use version::Slot;
-pub(crate) use version::{
-    Encode, Item, Reader, Reading, Reread, Seen, SlotId, Versions, VersionsBuilder,
+pub(crate) use self::{
+    dependencies::{CutoffView, Dependencies, Edge, Extras, Reached, Timers, Validity},
+    dependency::{Dependency, Identity, ItemState, Owner},
+    distinct::Distinct,
+    entry::{Entry, EntryData, EntryHeader, EntryType, Pair},
+    flatten::flatten,
+    handles::{HandleSource, Origin, Route},
+    read_set::{InnerCall, ReadSet},
+    version::{Arguments, Encode, SessionRead, SlotId, SlotKey, VersionRead},
+    version_list::{ListItem, VersionList, VersionListBuilder},
+};
+pub use self::{
+    handles::{KeptHandle, Parameter},
+    version::{Reader, Reread, Slot},
 };

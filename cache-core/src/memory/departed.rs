@@ -1,6 +1,6 @@
 //! Why recently removed keys left, so that their next miss is counted under the right cause.
 
-use crate::cause::Cause;
+use crate::base::cause::Cause;
 
 const SLOTS: usize = 4096;
 const CAUSE: u32 = 0xf;
@@ -10,8 +10,11 @@ const CAUSE: u32 = 0xf;
 pub(super) struct Departed(Vec<u32>);
 
 impl Departed {
+    #[inline]
     pub(super) fn note(&mut self, hash: u64, cause: Cause) {
-        self.0.resize(SLOTS, 0);
+        if self.0.is_empty() {
+            self.0 = vec![0; SLOTS];
+        }
         let [first, second] = slots(hash);
         let taken = |at: usize| self.0[at] != 0 && self.0[at] & !CAUSE != print(hash);
         let at = if taken(first) && !taken(second) {
@@ -22,6 +25,7 @@ impl Departed {
         self.0[at] = print(hash) | cause as u32;
     }
 
+    #[inline]
     pub(super) fn cause(&self, hash: u64) -> Option<Cause> {
         let mut notes = slots(hash).into_iter().filter_map(|at| self.0.get(at));
         let note = notes.find(|&note| note & !CAUSE == print(hash))?;

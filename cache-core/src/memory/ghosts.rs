@@ -21,7 +21,7 @@ type Slot = (u16, Stamp);
 pub(super) struct Ghosts(Vec<[Slot; WAYS]>);
 
 impl Ghosts {
-    /// Notes a key that leaves a memory of `entries`.
+    /// RecordMeta a key that leaves a memory of `entries`.
     pub(super) fn put(&mut self, hash: u64, ghost: Ghost, entries: usize) {
         let wanted = (entries * PER_ENTRY).div_ceil(WAYS);
         // Under a budget in bytes the number of entries wavers, which shouldn't make us forget.
@@ -30,7 +30,10 @@ impl Ghosts {
         }
         if let Some(set) = self.set(hash) {
             set.copy_within(..WAYS - 1, 1);
-            set[0] = (print(hash) | ghost.queue as u16, ghost.stamp);
+            set[0] = (
+                print(hash) | u16::from(ghost.queue == Queue::Main),
+                ghost.stamp,
+            );
         }
     }
 

@@ -2,154 +2,177 @@
 //!
 //! It is probed linearly and at most half full. A reader that races with a removal may overlook an
 //! entry, so a miss is final only when repeated under the writers' lock.
+//!
+//! Writers store with `Release` and readers load with `Acquire`, so a reader that finds an entry or
+//! a new array of buckets sees all of it.
 
 use std::{
     ptr::{self, NonNull},
-    sync::{
-        Arc,
-        atomic::{AtomicPtr, Ordering::*},
-    },
+    slice,
+    sync::atomic::{AtomicPtr, Ordering::*},
 };
 
-use super::reclaim::{Garbage, Pin};
-use crate::entry::{Entry, Head};
+use super::{queues::Queues, reclaim::Pin};
+use crate::graph::EntryHeader;
 
 /// The low bits of a pointer hold bits of the hash, which spares most looks at a wrong entry.
-const TAG: usize = align_of::<Head>() - 1;
+const HASH_BITS: usize = align_of::<EntryHeader>() - 1;
 const MIN_BUCKETS: usize = 8;
+/// Up to this many buckets, the index is kept a quarter full, which makes probes shorter.
+const SPARSE_BUCKETS: usize = 1 << 16;
 
-struct Buckets(Box<[AtomicPtr<Head>]>);
+type Bucket = AtomicPtr<EntryHeader>;
+
+/// The first element holds the mask, so that readers get it and the buckets from one pointer.
+pub(super) struct Buckets(Vec<Bucket>);
 
 /// The readers' side.
-pub(super) struct Index(AtomicPtr<Buckets>);
+pub(super) struct Index(AtomicPtr<Bucket>);
 
 /// The writers' side, which lives under their lock.
 pub(super) struct Writer {
-    buckets: Arc<Buckets>,
+    buckets: Buckets,
     len: usize,
 }
 
 pub(super) fn new() -> (Index, Writer) {
     let buckets = Buckets::new(MIN_BUCKETS);
     (
-        Index(AtomicPtr::new(Arc::as_ptr(&buckets).cast_mut())),
+        Index(AtomicPtr::new(buckets.0.as_ptr().cast_mut())),
         Writer { buckets, len: 0 },
     )
 }
 
 #[inline]
-fn tag(hash: u64) -> usize {
-    (hash >> 56) as usize & TAG
+fn bits_of(hash: u64) -> usize {
+    (hash >> 56) as usize & HASH_BITS
 }
 
 #[inline]
-fn untagged(pointer: *mut Head) -> *mut Head {
-    pointer.map_addr(|address| address & !TAG)
+fn header_in(pointer: *mut EntryHeader) -> Option<NonNull<EntryHeader>> {
+    NonNull::new(pointer.map_addr(|address| address & !HASH_BITS))
 }
 
 impl Buckets {
-    fn new(count: usize) -> Arc<Self> {
-        Arc::new(Self((0..count).map(|_| AtomicPtr::default()).collect()))
+    fn new(count: usize) -> Self {
+        let all: Vec<_> = (0..=count).map(|_| Bucket::default()).collect();
+        all[0].store(ptr::without_provenance_mut(count - 1), Relaxed);
+        Self(all)
     }
 
-    /// The places where a hash may be, in order.
     #[inline]
-    fn probe(&self, hash: u64) -> impl Iterator<Item = usize> + use<> {
-        let mask = self.0.len() - 1;
-        (0..=mask).map(move |step| (hash as usize).wrapping_add(step) & mask)
+    fn mask(&self) -> usize {
+        self.0.len() - 2
     }
 
-    fn place_of(&self, hash: u64, pointer: *const Head) -> Option<usize> {
-        self.probe(hash)
-            .find(|&at| ptr::eq(untagged(self.0[at].load(Relaxed)), pointer))
+    #[inline]
+    fn at(&self, place: usize) -> &Bucket {
+        &self.0[1 + (place & self.mask())]
     }
 
-    fn put(&self, hash: u64, pointer: *mut Head) {
-        let free = self
-            .place_of(hash, ptr::null())
-            .expect("half of the buckets are free");
-        self.0[free].store(pointer.map_addr(|address| address | tag(hash)), Release);
+    /// The first place from `hash` on that holds `header`, or with `None` is free.
+    #[inline]
+    fn place_of(&self, hash: u64, header: Option<NonNull<EntryHeader>>) -> usize {
+        let mut place = hash as usize;
+        while header_in(self.at(place).load(Relaxed)) != header {
+            place = place.wrapping_add(1);
+        }
+        place
+    }
+
+    #[inline]
+    fn put(&self, hash: u64, header: NonNull<EntryHeader>) {
+        let pointer = header.as_ptr().map_addr(|address| address | bits_of(hash));
+        self.at(self.place_of(hash, None)).store(pointer, Release);
     }
 }
 
 impl Index {
-    /// The first entry with this hash that `accept` takes. It stays valid while the pin lives.
-    #[inline]
+    /// The first entry with this hash that `accept` takes. It stays alive while the pin lives.
+    #[inline(always)]
     pub(super) fn find(
         &self,
         _: &Pin,
         hash: u64,
-        mut accept: impl FnMut(NonNull<Head>) -> bool,
-    ) -> Option<NonNull<Head>> {
-        // SAFETY: replaced buckets are retired, and so outlive the pin.
-        let buckets = unsafe { &(*self.0.load(Acquire)).0 };
-        let mask = buckets.len() - 1;
-        let mut at = hash as usize;
+        mut accept: impl FnMut(NonNull<EntryHeader>) -> bool,
+    ) -> Option<NonNull<EntryHeader>> {
+        let first = self.0.load(Acquire);
+        // SAFETY: replaced buckets are retired, and so outlive the pin. Their first element holds
+        // one less than the number that follow it.
+        let buckets =
+            unsafe { slice::from_raw_parts(first.add(1), (*first).load(Relaxed).addr() + 1) };
+        let mut place = hash as usize;
         loop {
             // SAFETY: the length is a power of two, so the mask keeps the place within it.
-            let found = unsafe { buckets.get_unchecked(at & mask) }.load(Acquire);
-            let head = NonNull::new(untagged(found))?;
+            let found = unsafe { buckets.get_unchecked(place & (buckets.len() - 1)) }.load(Acquire);
+            let header = header_in(found)?;
             // SAFETY: removed entries are retired too.
-            let has_hash = || unsafe { head.as_ref() }.hash == hash;
-            if found.addr() & TAG == tag(hash) && has_hash() && accept(head) {
-                return Some(head);
+            let has_hash = || unsafe { header.as_ref() }.hash == hash;
+            if found.addr() & HASH_BITS == bits_of(hash) && has_hash() && accept(header) {
+                return Some(header);
             }
-            at = at.wrapping_add(1);
+            place = place.wrapping_add(1);
         }
     }
 }
 
 impl Writer {
-    /// # Safety
-    /// `entry` must be kept alive until it has been removed, and then be retired.
-    pub(super) unsafe fn insert(&mut self, entry: &Arc<Entry>) {
-        self.len += 1;
-        self.buckets.put(
-            entry.head.hash,
-            Arc::as_ptr(entry).cast::<Head>().cast_mut(),
-        );
+    pub(super) fn len(&self) -> usize {
+        self.len
     }
 
-    pub(super) fn remove(&mut self, head: &Head) {
-        let buckets = &self.buckets.0;
-        let mask = buckets.len() - 1;
-        let Some(mut hole) = self.buckets.place_of(head.hash, head) else {
-            return;
-        };
+    /// # Safety
+    /// The entry must be kept alive until it has been removed, and then be retired.
+    #[inline]
+    pub(super) unsafe fn insert(&mut self, hash: u64, header: NonNull<EntryHeader>) {
+        self.len += 1;
+        self.buckets.put(hash, header);
+    }
+
+    /// Takes out an entry that is in the index.
+    #[inline]
+    pub(super) fn remove(&mut self, hash: u64, header: NonNull<EntryHeader>) {
+        let (buckets, mask) = (&self.buckets, self.buckets.mask());
+        let mut hole = buckets.place_of(hash, Some(header));
+        let mut place = hole;
         // Entries that had to step over this one move back, so that no tombstone is needed.
-        for at in self.buckets.probe(hole as u64 + 1) {
-            let pointer = buckets[at].load(Relaxed);
-            let Some(home) = self.hash_of(pointer) else {
+        loop {
+            place = place.wrapping_add(1);
+            let pointer = buckets.at(place).load(Relaxed);
+            let Some(other) = header_in(pointer) else {
                 break;
             };
-            if at.wrapping_sub(home as usize) & mask >= at.wrapping_sub(hole) & mask {
-                buckets[hole].store(pointer, Release);
-                hole = at;
+            // SAFETY: entries are alive while they are in the buckets, which only `self` changes.
+            let home = unsafe { other.as_ref() }.hash as usize;
+            if place.wrapping_sub(home) & mask >= place.wrapping_sub(hole) & mask {
+                buckets.at(hole).store(pointer, Release);
+                hole = place;
             }
         }
-        buckets[hole].store(ptr::null_mut(), Release);
+        buckets.at(hole).store(ptr::null_mut(), Release);
         self.len -= 1;
     }
 
-    /// Grows or shrinks so that one more entry fits, and returns the old buckets to be retired.
-    pub(super) fn make_room(&mut self, index: &Index) -> Option<Garbage> {
-        let count = self.buckets.0.len();
-        let wanted = (2 * (self.len + 1)).next_power_of_two().max(MIN_BUCKETS);
-        if (wanted..=8 * wanted).contains(&count) {
-            return None;
-        }
-        let buckets = Buckets::new(wanted);
-        for pointer in self.buckets.0.iter().map(|bucket| bucket.load(Relaxed)) {
-            self.hash_of(pointer)
-                .inspect(|&hash| buckets.put(hash, untagged(pointer)));
-        }
-        index.0.store(Arc::as_ptr(&buckets).cast_mut(), Release);
-        let old = std::mem::replace(&mut self.buckets, buckets);
-        Some(Garbage::Buckets(old))
+    fn buckets_for(len: usize) -> usize {
+        let half_full = (2 * (len + 1)).next_power_of_two().max(MIN_BUCKETS);
+        half_full.max(SPARSE_BUCKETS.min(2 * half_full))
     }
 
-    fn hash_of(&self, pointer: *mut Head) -> Option<u64> {
-        // SAFETY: entries are alive while they are in the buckets, which only `self` changes.
-        unsafe { untagged(pointer).as_ref() }.map(|head| head.hash)
+    /// Whether it has room for one more entry, and not far more than that.
+    #[inline]
+    pub(super) fn is_well_sized(&self) -> bool {
+        let wanted = Self::buckets_for(self.len);
+        (wanted..=8 * wanted).contains(&(self.buckets.mask() + 1))
+    }
+
+    /// Indexes exactly the entries of `queues` anew, and returns the old buckets to be retired.
+    pub(super) fn rebuild(&mut self, index: &Index, queues: &Queues, len: usize) -> Buckets {
+        let buckets = Buckets::new(Self::buckets_for(len));
+        for node in queues.iter() {
+            buckets.put(queues.header(node).hash, node.pointer());
+        }
+        index.0.store(buckets.0.as_ptr().cast_mut(), Release);
+        self.len = len;
+        std::mem::replace(&mut self.buckets, buckets)
     }
 }

@@ -3,96 +3,67 @@
 mod departed;
 mod ghosts;
 mod index;
-pub(crate) mod janitor;
-mod kind;
 mod policy;
 mod queues;
 mod reclaim;
 
-use std::{
-    any::Any,
-    marker::PhantomData,
-    ptr::NonNull,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-};
+use std::{any::Any, sync::atomic::Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
-use smallvec::SmallVec;
 
-pub(crate) use self::reclaim::{Pin, pin};
+pub(crate) use self::reclaim::{Pin, pin, relieve_readers};
 use self::{
     departed::Departed,
     index::{Index, Writer},
-    kind::Kind,
     policy::Policy,
-    queues::{Queue, Queues},
-    reclaim::Garbage,
+    queues::{Node, Queue, Queues},
+    reclaim::Bin,
 };
 use crate::{
-    cause::Cause,
-    datum::{Datum, Matcher},
-    entry::{Entry, Head, Pair},
-    sync::Mutex,
+    base::{
+        cause::Cause,
+        dyn_key::{DynKey, Matcher},
+        sync::{Mutex, MutexGuard},
+    },
+    graph::{Entry, EntryData, EntryHeader, EntryType, Pair},
 };
 
 /// A sweep lets go of the lock after this many entries.
-const SWEEP_STEP: u32 = 1024;
+const SWEEP_STEP: usize = 1024;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Bounds {
     pub(crate) entries: usize,
     pub(crate) bytes: usize,
-    pub(crate) exact_lru: bool,
+    pub(crate) is_exact_lru: bool,
 }
 
 pub(crate) struct Memory {
     index: Index,
-    kind: Kind,
+    entry_type: EntryType,
     bounds: Bounds,
     /// Padded, since readers need the fields above while a writer has this.
-    writers: CachePadded<Writers>,
+    writers: CachePadded<Mutex<Writers>>,
 }
 
 struct Writers {
-    state: Mutex<State>,
-    insertions: AtomicU64,
-}
-
-struct State {
     index: Writer,
     policy: Policy,
     departed: Departed,
+    bin: Bin,
     evictions: u64,
+    sweeps: u64,
 }
 
-/// Entries that have been taken out. They are retired when this is dropped, so let go of locks first.
-#[derive(Default)]
-pub(crate) struct Removed {
-    pub(crate) evicted: SmallVec<[Arc<Entry>; 1]>,
-    other: SmallVec<[Garbage; 1]>,
-}
-
-impl FromIterator<Arc<Entry>> for Removed {
-    fn from_iter<I: IntoIterator<Item = Arc<Entry>>>(entries: I) -> Self {
-        Self {
-            evicted: SmallVec::new(),
-            other: entries.into_iter().map(Garbage::Entry).collect(),
-        }
-    }
-}
-
-impl Drop for Removed {
-    fn drop(&mut self) {
-        reclaim::retire(
-            self.evicted
-                .drain(..)
-                .map(Garbage::Entry)
-                .chain(self.other.drain(..)),
-        );
-    }
+/// How an entry is to go into memory.
+pub(crate) struct Insertion<'a> {
+    pub(crate) weight: usize,
+    /// It can't be evicted until it is passed to [`Memory::unpin`].
+    pub(crate) is_pinned: bool,
+    /// Whether it may take the place of this entry of its key.
+    pub(crate) may_replace: &'a dyn Fn(&EntryHeader) -> bool,
+    /// Is given the entries that make room for it, or the entry itself if it is too heavy.
+    pub(crate) evicted: Option<&'a mut Vec<Entry>>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -102,210 +73,340 @@ pub(crate) struct Usage {
     pub(crate) evictions: u64,
 }
 
-/// An entry of the memory's kind that was found under a pin.
-pub(crate) struct Peeked<'a, K, V>(
-    NonNull<Entry<Pair<K, V>>>,
-    PhantomData<&'a Entry<Pair<K, V>>>,
-);
-
-impl<'a, K: Datum, V: Any + Send + Sync> Peeked<'a, K, V> {
-    #[inline]
-    pub(crate) fn get(&self) -> &'a Entry<Pair<K, V>> {
-        // SAFETY: `insert` takes only entries of this type, and the pin keeps them alive.
-        unsafe { self.0.as_ref() }
-    }
-
-    #[inline]
-    pub(crate) fn share(&self) -> Arc<Entry> {
-        // SAFETY: as in `get`, and the pointer came from an `Arc`.
-        unsafe { Kind::of::<K, V>().share(self.0.cast()) }
-    }
-}
-
 impl Memory {
-    pub(crate) fn new<K: Datum, V: Any + Send + Sync>(mut bounds: Bounds) -> Self {
-        bounds.entries = bounds.entries.min(Queues::MAX_LEN);
+    pub(crate) fn new(entry_type: EntryType, bounds: Bounds) -> Self {
         let (index, writer) = index::new();
-        let kind = Kind::of::<K, V>();
-        let policy = Policy::new(Queues::new(kind), bounds.exact_lru);
-        let state = State {
-            index: writer,
-            policy,
-            departed: Departed::default(),
-            evictions: 0,
-        };
         let writers = Writers {
-            state: Mutex::new(state),
-            insertions: AtomicU64::new(0),
+            index: writer,
+            policy: Policy::new(Queues::new(entry_type), bounds.is_exact_lru),
+            departed: Departed::default(),
+            bin: Bin::default(),
+            evictions: 0,
+            sweeps: 0,
         };
         Self {
             index,
-            kind,
+            entry_type,
             bounds,
-            writers: CachePadded::new(writers),
+            writers: CachePadded::new(Mutex::new(writers)),
         }
     }
 
     /// Looks at an entry without a lock or a write. It may overlook one that is being moved.
-    #[inline]
-    pub(crate) fn peek<'a, K: Datum, V: Any + Send + Sync>(
+    #[inline(always)]
+    pub(crate) fn peek<'a, K: Any, V: Any>(
         &'a self,
         pin: &'a Pin,
         hash: u64,
         matches: impl Fn(&K) -> bool,
-    ) -> Option<Peeked<'a, K, V>> {
-        if !self.kind.is::<K, V>() {
+    ) -> Option<&'a EntryData<Pair<K, V>>> {
+        if !self.entry_type.is::<K, V>() {
             return None;
         }
-        let entry = |head: NonNull<Head>| Peeked(head.cast::<Entry<Pair<K, V>>>(), PhantomData);
+        // SAFETY: the queues take only entries of this type, and the pin keeps them alive.
+        let entry = |header: std::ptr::NonNull<EntryHeader>| unsafe {
+            header.cast::<EntryData<Pair<K, V>>>().as_ref()
+        };
         self.index
-            .find(pin, hash, |head| matches(&entry(head).get().data.key))
+            .find(pin, hash, |header| matches(&entry(header).payload.key))
             .map(entry)
     }
 
     /// The same for a caller that keeps the entry, or doesn't know its type.
-    pub(crate) fn try_get(&self, hash: u64, matches: Matcher<'_>) -> Option<Arc<Entry>> {
-        let pin = pin();
-        // SAFETY: `insert` takes only entries of our kind, and the pin keeps them alive.
-        let accept = |head| matches(unsafe { &*self.kind.widen(head) }.data.key());
-        let head = self.index.find(&pin, hash, accept)?;
-        // SAFETY: as above.
-        Some(unsafe { self.kind.share(head) })
-    }
-
-    /// The entry of this key, or why there is none.
-    pub(crate) fn get(&self, hash: u64, key: &dyn Datum) -> Result<Arc<Entry>, Cause> {
-        let state = self.writers.state.lock();
-        let entry = self.try_get(hash, &|other| key.same(other));
-        entry.ok_or_else(|| state.departed.cause(hash).unwrap_or(Cause::NeverComputed))
-    }
-
-    /// Rises with each insertion. A caller's own lock orders it with that of the inserter.
-    pub(crate) fn insertions(&self) -> u64 {
-        self.writers.insertions.load(Relaxed)
-    }
-
     #[inline]
-    pub(crate) fn note_use(&self, head: &Head) {
-        if self.bounds.exact_lru {
-            self.renew(head)
+    pub(crate) fn find(&self, hash: u64, matches: Matcher<'_>) -> Option<Entry> {
+        // SAFETY: the queues take only entries of our type, and the pin keeps them alive.
+        let entry = |header| unsafe { self.entry_type.widen(header) };
+        let pin = pin();
+        let header = self
+            .index
+            .find(&pin, hash, |header| matches(entry(header).payload.key()))?;
+        Some(Entry::clone(&entry(header)))
+    }
+
+    /// The entry of this key, or why there is none. It overlooks nothing.
+    #[inline]
+    pub(crate) fn get(&self, hash: u64, key: &dyn DynKey) -> Result<Entry, Cause> {
+        let writers = self.writers.lock();
+        let entry = self.find(hash, &|other| key.same(other));
+        entry.ok_or_else(|| writers.departed.cause(hash).unwrap_or(Cause::NeverComputed))
+    }
+
+    /// Notes why a key has no entry, for its next miss.
+    pub(crate) fn note_absent(&self, hash: u64, cause: Cause) {
+        self.writers.lock().departed.note(hash, cause);
+    }
+
+    #[inline(always)]
+    pub(crate) fn note_use(&self, header: &EntryHeader) {
+        if self.bounds.is_exact_lru {
+            self.renew(header)
         } else {
-            policy::note_use(head)
+            policy::note_use(header)
         }
     }
 
-    fn renew(&self, head: &Head) {
-        let mut state = self.writers.state.lock();
-        if let Some(place) = state.place_of(head) {
-            state.policy.queues.renew(place, Queue::Main);
-        }
-    }
-
-    pub(crate) fn has_room_for(&self, weight: usize) -> bool {
-        self.bounds.entries > 0 && weight <= self.bounds.bytes
-    }
-
-    /// Puts `entry` in, unless there is one of its key that `may_replace` protects. One that is too
-    /// heavy counts as evicted at once.
-    pub(crate) fn insert(
-        &self,
-        entry: &Arc<Entry>,
-        weight: usize,
-        may_replace: impl FnOnce(&Head) -> bool,
-    ) -> Removed {
-        let mut removed = Removed::default();
-        let mut state = self.writers.state.lock();
-        let old = self.try_get(entry.head.hash, &|key| key.same(entry.data.key()));
-        if let Some(old) = &old {
-            if !may_replace(&old.head) {
-                return removed;
-            }
-            removed.other.extend(
-                state
-                    .remove(old.head.place.load(Relaxed))
-                    .map(Garbage::Entry),
-            );
-        }
-        if !self.has_room_for(weight) {
-            state.departed.note(entry.head.hash, Cause::Evicted);
-            removed.evicted.push(entry.clone());
-            return removed;
-        }
-        let queue = state.policy.receive(entry.head.hash, old.is_some());
-        while state.policy.queues.len() >= self.bounds.entries
-            || state.policy.queues.weight() > self.bounds.bytes - weight
+    #[inline(never)]
+    fn renew(&self, header: &EntryHeader) {
+        let queues = &mut self.writers.lock().policy.queues;
+        if let Some(node) = queues
+            .node_of(header)
+            .filter(|_| Queue::of(header) != Some(Queue::Pinned))
         {
-            let Some(victim) = state
-                .policy
-                .victim(queue)
-                .and_then(|place| state.remove(place))
-            else {
-                break;
-            };
-            state.departed.note(victim.head.hash, Cause::Evicted);
-            state.evictions += 1;
-            removed.evicted.push(victim);
+            queues.renew(node, Queue::Main);
         }
-        removed.other.extend(state.index.make_room(&self.index));
-        state.policy.admit(queue, entry.clone(), weight);
-        // SAFETY: the queues keep it until `State::remove`, whose callers all put it in a `Removed`.
-        unsafe { state.index.insert(entry) };
-        self.writers
-            .insertions
-            .store(self.insertions() + 1, Relaxed);
-        removed
     }
 
-    /// Takes out each entry that `verdict` gives a cause for. `verdict` runs under no lock.
-    pub(crate) fn sweep(&self, mut verdict: impl FnMut(&Arc<Entry>) -> Option<Cause>) {
-        let places = self.writers.state.lock().policy.queues.places();
-        for first in (0..places).step_by(SWEEP_STEP as usize) {
-            let state = self.writers.state.lock();
-            let step = first..places.min(first.saturating_add(SWEEP_STEP));
-            let entries: Vec<_> = step.filter_map(|at| state.policy.queues.get(at)).collect();
-            drop(state);
+    /// Puts `entry` in. Returns `false` if an entry of its key must stay instead.
+    pub(crate) fn insert(&self, entry: &Entry, mut how: Insertion<'_>) -> bool {
+        let (mut writers, hash) = (self.writers.lock(), entry.header.hash);
+        let old = self.find(hash, &|key| key.same(entry.payload.key()));
+        if let Some(old) = &old {
+            if !(how.may_replace)(&old.header) {
+                drop(writers);
+                return false;
+            }
+            let node = writers.policy.queues.node_of(&old.header);
+            node.into_iter().for_each(|node| writers.remove(node));
+        }
+        if self.bounds.entries == 0 || how.weight > self.bounds.bytes {
+            writers.departed.note(hash, Cause::Evicted);
+            how.evicted
+                .into_iter()
+                .for_each(|evicted| evicted.push(entry.clone()));
+        } else {
+            let queue = match how.is_pinned {
+                true => Queue::Pinned,
+                false => {
+                    writers.make_room(self, hash, old.is_some(), how.weight, how.evicted.take())
+                }
+            };
+            writers.resize_index(self);
+            let node = writers.policy.queues.push(queue, entry.clone(), how.weight);
+            // SAFETY: the queues keep it until `Writers::remove`, which puts it in the bin.
+            unsafe { writers.index.insert(hash, node.pointer()) };
+            writers.policy.rebalance();
+        }
+        self.unlock(writers);
+        true
+    }
+
+    /// Hands the results of a recursion to the eviction policy, in the order in which they were made.
+    pub(crate) fn unpin(&self, mut entries: Vec<Entry>) {
+        entries.retain(|entry| Queue::of(&entry.header) == Some(Queue::Pinned));
+        let mut writers = self.writers.lock();
+        let excess = entries.len().saturating_sub(self.bounds.entries);
+        // When most of the index is about to go, a new one is cheaper than so many removals.
+        if excess > writers.index.len() / 2 {
+            for entry in entries.drain(..excess) {
+                if let Some(node) = writers.policy.queues.node_of(&entry.header) {
+                    writers.note_eviction(entry.header.hash);
+                    let removed = writers.policy.queues.remove(node);
+                    writers.bin.add(removed, 0);
+                } else {
+                    // It was replaced meanwhile, and this may be its last reference.
+                    writers.bin.add(entry, 0);
+                }
+            }
+            writers.rebuild_index(self);
+        }
+        for header in entries.iter().map(|entry| &entry.header) {
+            if let Some(node) = writers.policy.queues.node_of(header) {
+                let queue = writers.make_room(self, header.hash, false, 0, None);
+                // Its hits within the recursion say nothing about later use.
+                header.uses.store(0, Relaxed);
+                writers.policy.queues.renew(node, queue);
+                writers.policy.rebalance();
+            }
+        }
+        writers.resize_index(self);
+        self.unlock(writers);
+    }
+
+    /// Takes out each entry that `verdict` gives a cause for. `verdict` runs under no lock, and
+    /// may be shown an entry twice.
+    pub(crate) fn sweep(&self, mut verdict: impl FnMut(&Entry) -> Option<Cause>) {
+        let mut writers = self.writers.lock();
+        writers.sweeps += 1;
+        // Entries keep arriving behind the cursor, so the number of visits is bounded.
+        let (sweep, mut visits) = (writers.sweeps, 2 * writers.index.len());
+        drop(writers);
+        loop {
+            let entries = self
+                .writers
+                .lock()
+                .policy
+                .queues
+                .advance(sweep, visits.min(SWEEP_STEP));
+            if entries.is_empty() {
+                return;
+            }
+            visits -= entries.len();
             let judged = entries
                 .iter()
-                .filter_map(|entry| Some((&entry.head, verdict(entry)?)));
-            let removed = self.remove(&judged.collect::<Vec<_>>());
-            drop((entries, removed));
+                .filter_map(|entry| Some((&entry.header, verdict(entry)?)));
+            self.remove(&judged.collect::<Vec<_>>());
         }
     }
 
     /// Takes out those of these very entries that are still there.
-    pub(crate) fn remove(&self, entries: &[(&Head, Cause)]) -> Removed {
-        let mut removed = Removed::default();
-        let mut state = self.writers.state.lock();
-        for &(head, cause) in entries {
-            if let Some(entry) = state.place_of(head).and_then(|place| state.remove(place)) {
-                state.departed.note(head.hash, cause);
-                removed.other.push(Garbage::Entry(entry));
+    pub(crate) fn remove(&self, entries: &[(&EntryHeader, Cause)]) {
+        let mut writers = self.writers.lock();
+        for &(header, cause) in entries {
+            if let Some(node) = writers.policy.queues.node_of(header) {
+                writers.departed.note(header.hash, cause);
+                writers.remove(node);
             }
         }
-        removed.other.extend(state.index.make_room(&self.index));
-        removed
+        writers.resize_index(self);
+        self.unlock(writers);
+    }
+
+    #[inline]
+    fn unlock(&self, writers: MutexGuard<'_, Writers>) {
+        let is_due = writers.bin.is_due();
+        drop(writers);
+        if is_due {
+            self.collect();
+        }
+    }
+
+    /// Frees the removed entries that no reader can still see.
+    pub(crate) fn collect(&self) {
+        let batches = self.writers.lock().bin.take();
+        let waiting = reclaim::collect(batches);
+        if !waiting.is_empty() {
+            self.writers.lock().bin.put_back(waiting);
+        }
     }
 
     pub(crate) fn usage(&self) -> Usage {
-        let state = self.writers.state.lock();
-        let queues = &state.policy.queues;
+        let writers = self.writers.lock();
+        let (entries, bytes) = (writers.index.len(), writers.policy.queues.weight());
         Usage {
-            entries: queues.len(),
-            bytes: queues.weight(),
-            evictions: state.evictions,
+            entries,
+            bytes,
+            evictions: writers.evictions,
         }
+    }
+
+    /// The first invariant that is broken, if any. With `is_idle`, no call is running.
+    #[cfg(feature = "test-util")]
+    pub(crate) fn check(&self, is_idle: bool) -> Result<(), &'static str> {
+        let (writers, pin) = (self.writers.lock(), pin());
+        let queues = &writers.policy.queues;
+        let in_queue = |queue| {
+            queues
+                .iter()
+                .filter(|&it| Queue::of(queues.header(it)) == Some(queue))
+                .count()
+        };
+        let is_indexed = |it: Node| {
+            self.index
+                .find(&pin, queues.header(it).hash, |header| {
+                    header == it.pointer()
+                })
+                .is_some()
+        };
+        let checks = [
+            (
+                Queue::ALL
+                    .iter()
+                    .all(|&it| in_queue(it) == queues.len_of(it)),
+                "a queue has the wrong length",
+            ),
+            (
+                queues
+                    .iter()
+                    .all(|it| queues.node_of(queues.header(it)) == Some(it)),
+                "a queue's links disagree",
+            ),
+            (
+                queues.iter().all(is_indexed),
+                "an entry is missing from the index",
+            ),
+            (
+                queues.iter().count() == writers.index.len(),
+                "the index has the wrong length",
+            ),
+            (
+                queues.iter().map(|it| queues.weight_of(it)).sum::<usize>() == queues.weight(),
+                "the weights don't add up",
+            ),
+            (
+                queues.len() <= self.bounds.entries,
+                "there are more entries than the capacity",
+            ),
+            (
+                queues.weight() <= self.bounds.bytes,
+                "there are more bytes than the budget",
+            ),
+            (
+                !is_idle || queues.len_of(Queue::Pinned) == 0,
+                "an entry is still pinned",
+            ),
+        ];
+        checks
+            .into_iter()
+            .try_for_each(|(holds, fault)| holds.then_some(()).ok_or(fault))
     }
 }
 
-impl State {
-    fn place_of(&self, head: &Head) -> Option<u32> {
-        let place = head.place.load(Relaxed);
-        std::ptr::eq(self.policy.queues.head(place)?, head).then_some(place)
+impl Writers {
+    /// Evicts until one more entry of this weight fits, and returns the queue for it.
+    #[inline]
+    fn make_room(
+        &mut self,
+        memory: &Memory,
+        hash: u64,
+        is_replacement: bool,
+        weight: usize,
+        mut evicted: Option<&mut Vec<Entry>>,
+    ) -> Queue {
+        let queue = self.policy.receive(hash, is_replacement);
+        while self.policy.queues.len() >= memory.bounds.entries
+            || self.policy.queues.weight() > memory.bounds.bytes - weight
+        {
+            let Some(victim) = self.policy.victim(queue) else {
+                break;
+            };
+            if let Some(evicted) = &mut evicted {
+                // SAFETY: it is in the queues, which take only entries of this type.
+                evicted.push(Entry::clone(&*unsafe {
+                    memory.entry_type.widen(victim.pointer())
+                }));
+            }
+            self.note_eviction(self.policy.queues.header(victim).hash);
+            self.remove(victim);
+        }
+        queue
     }
 
-    fn remove(&mut self, place: u32) -> Option<Arc<Entry>> {
-        let entry = self.policy.queues.remove(place)?;
-        self.index.remove(&entry.head);
-        Some(entry)
+    #[inline]
+    fn note_eviction(&mut self, hash: u64) {
+        self.departed.note(hash, Cause::Evicted);
+        self.evictions += 1;
+    }
+
+    #[inline]
+    fn remove(&mut self, node: Node) {
+        let before = self.policy.queues.weight();
+        let entry = self.policy.queues.remove(node);
+        self.index.remove(entry.header.hash, node.pointer());
+        self.bin.add(entry, before - self.policy.queues.weight());
+    }
+
+    #[inline]
+    fn resize_index(&mut self, memory: &Memory) {
+        if !self.index.is_well_sized() {
+            self.rebuild_index(memory);
+        }
+    }
+
+    fn rebuild_index(&mut self, memory: &Memory) {
+        let queues = &self.policy.queues;
+        let len = queues.len() + queues.len_of(Queue::Pinned);
+        self.bin
+            .add_buckets(self.index.rebuild(&memory.index, queues, len));
     }
 }

@@ -9,13 +9,13 @@
 //!   victim has. So a loop over more keys than fit keeps hitting on those that do.
 //! - It moves the border in favour of the queue that it left: the more, the less room that lacked.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::{
     ghosts::{Ghost, Ghosts},
-    queues::{Queue, Queues, Stamp},
+    queues::{Node, Queue, Queues, Stamp},
 };
-use crate::entry::{Entry, Head};
+use crate::graph::EntryHeader;
 
 const MAX_USES: u8 = 3;
 /// The least and the greatest share of the entries that the small queue has.
@@ -35,12 +35,12 @@ pub(super) struct Policy {
     arrivals: usize,
 }
 
-/// Notes a hit. Once an entry is hot, this writes nothing.
+/// RecordMeta a hit. Once an entry is hot, this writes nothing.
 #[inline]
-pub(super) fn note_use(head: &Head) {
-    let uses = head.uses.load(Relaxed);
+pub(super) fn note_use(header: &EntryHeader) {
+    let uses = header.uses.load(Relaxed);
     if uses < MAX_USES {
-        head.uses.store(uses + 1, Relaxed);
+        header.uses.store(uses + 1, Relaxed);
     }
 }
 
@@ -55,9 +55,9 @@ impl Policy {
         }
     }
 
-    /// Picks the queue for a key that is about to come in. `familiar` says that it was just here.
-    pub(super) fn receive(&mut self, hash: u64, familiar: bool) -> Queue {
-        if self.exact_lru || familiar {
+    /// Picks the queue for a key that is about to come in. `is_replacement` says that it was just here.
+    pub(super) fn receive(&mut self, hash: u64, is_replacement: bool) -> Queue {
+        if self.exact_lru || is_replacement {
             return Queue::Main;
         }
         let len = self.queues.len();
@@ -69,20 +69,20 @@ impl Policy {
         let queue = self
             .ghosts
             .take(hash)
-            .map_or(Queue::Small, |ghost| self.judge(ghost));
+            .map_or(Queue::Small, |ghost| self.readmit(ghost));
         let (least, most) = (len as f64 * SMALL_SHARE.0, len as f64 * SMALL_SHARE.1);
         self.border = self.border.clamp(least, most).max(1.0);
         queue
     }
 
     /// Picks the queue for a key that has returned, and learns from it.
-    fn judge(&mut self, ghost: Ghost) -> Queue {
+    fn readmit(&mut self, ghost: Ghost) -> Queue {
         self.turn_main();
         let age = |stamp: Stamp| f64::from(self.queues.now().wrapping_sub(stamp));
         let oldest = |queue| {
             self.queues
                 .oldest(queue)
-                .map(|place| age(self.queues.stamp(place)))
+                .map(|node| age(self.queues.header(node).stamp.load(Relaxed)))
         };
         let away = age(ghost.stamp);
         let deserving = oldest(Queue::Main).is_none_or(|idle| away < idle);
@@ -98,63 +98,66 @@ impl Policy {
         };
         match ghost.queue {
             Queue::Small if deserving => self.border += step,
-            Queue::Small => {}
+            Queue::Small | Queue::Pinned => {}
             // Such a key has to earn its place again, which costs a second miss.
             Queue::Main => self.border -= 2.0 * step,
         }
         if deserving { Queue::Main } else { Queue::Small }
     }
 
-    /// The place of the entry that should leave for one that is to enter `entering`.
-    pub(super) fn victim(&mut self, entering: Queue) -> Option<u32> {
+    /// The entry that should leave for one that is to enter `entering`.
+    pub(super) fn victim(&mut self, entering: Queue) -> Option<Node> {
         if self.exact_lru {
             return self.queues.oldest(Queue::Main);
         }
         let newcomers = usize::from(entering == Queue::Small);
-        let (queue, place) = loop {
+        let (queue, node) = loop {
             let has_room = self.queues.len_of(Queue::Small) + newcomers <= self.border as usize;
-            if has_room && let Some(place) = self.turn_main() {
-                break (Queue::Main, place);
+            if has_room && let Some(node) = self.turn_main() {
+                break (Queue::Main, node);
             }
-            let Some(place) = self.queues.oldest(Queue::Small) else {
+            let Some(node) = self.queues.oldest(Queue::Small) else {
                 break (Queue::Main, self.turn_main()?);
             };
-            let uses = &self.queues.head(place)?.uses;
+            let uses = &self.queues.header(node).uses;
             if uses.load(Relaxed) == 0 {
-                break (Queue::Small, place);
+                break (Queue::Small, node);
             }
             uses.store(0, Relaxed);
-            self.queues.renew(place, Queue::Main);
+            self.queues.renew(node, Queue::Main);
         };
-        let (hash, stamp) = (self.queues.head(place)?.hash, self.queues.stamp(place));
+        let (hash, stamp) = (
+            self.queues.header(node).hash,
+            self.queues.header(node).stamp.load(Relaxed),
+        );
         self.ghosts
             .put(hash, Ghost { queue, stamp }, self.queues.len());
-        Some(place)
+        Some(node)
     }
 
     /// Sends used entries round the main queue again, until its oldest is unused.
-    fn turn_main(&mut self) -> Option<u32> {
+    fn turn_main(&mut self) -> Option<Node> {
         // Readers may keep using entries meanwhile, so the rounds are rationed.
         for _ in 0..self.queues.len_of(Queue::Main) * usize::from(MAX_USES) {
-            let place = self.queues.oldest(Queue::Main)?;
-            let uses = &self.queues.head(place)?.uses;
+            let node = self.queues.oldest(Queue::Main)?;
+            let uses = &self.queues.header(node).uses;
             let Some(left) = uses.load(Relaxed).checked_sub(1) else {
                 break;
             };
             uses.store(left, Relaxed);
-            self.queues.renew(place, Queue::Main);
+            self.queues.renew(node, Queue::Main);
         }
         self.queues.oldest(Queue::Main)
     }
 
-    /// Takes in an entry, for which room has been made.
-    pub(super) fn admit(&mut self, queue: Queue, entry: Arc<Entry>, weight: usize) {
-        self.queues.push(queue, entry, weight);
+    /// Call it when an entry has joined a queue.
+    #[inline]
+    pub(super) fn rebalance(&mut self) {
         // Nothing had to leave the small queue, so there is room to spare.
         if self.queues.len_of(Queue::Small) > self.border as usize
-            && let Some(place) = self.queues.oldest(Queue::Small)
+            && let Some(node) = self.queues.oldest(Queue::Small)
         {
-            self.queues.renew(place, Queue::Main);
+            self.queues.renew(node, Queue::Main);
         }
     }
 }

@@ -1,67 +1,77 @@
 //! Frees what lock-free readers may still be looking at, once they no longer can be.
 //!
 //! A reader writes the current epoch to a word of its own while it looks. Garbage from an earlier
-//! epoch than every such word is out of all readers' reach. That needs a full fence on both sides;
-//! on Linux, `membarrier` lets the rare collector pay for the readers' share. The crates that do
-//! this defer drops to whichever thread comes by, whereas an evicted value should go promptly.
+//! epoch than every such word is out of all readers' reach. Each table has a bin of its own, so a
+//! value is never dropped within another function's call.
+//!
+//! # Orderings
+//!
+//! - A reader stores its word and then loads from the index. A collector stores to the index and
+//!   then loads the words. One must see the other's store, which takes a full fence on both sides.
+//!   On Linux, `membarrier` lets the rare collector make the readers' fence for them.
+//! - Every store to a word is `Release`, and the collector's loads are `Acquire`. So whichever value
+//!   it sees, idle or a later epoch, the reader's earlier looks happen before the free.
+//! - The epoch is raised after the garbage left the index, and readers load it with `Acquire`. So
+//!   a reader that announces the new epoch can't find that garbage.
 
 use std::{
     cell::Cell,
-    iter,
     marker::PhantomData,
     mem,
     panic::{AssertUnwindSafe, catch_unwind},
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::*, compiler_fence, fence},
-    },
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::*, compiler_fence, fence},
 };
 
-use crate::{clock, entry::Entry, sync::Mutex};
+use super::index::Buckets;
+use crate::{
+    base::{clock, sync::Mutex},
+    graph::Entry,
+};
 
-/// Garbage is collected at once if none was within this timer tick, and otherwise in batches.
-const BATCH: usize = 64;
+/// A bin is emptied when it has this many entries or bytes, or else once per timer tick.
+const BATCH: usize = 256;
+const BATCH_BYTES: usize = 1 << 20;
 const IDLE: u64 = 0;
 
 static EPOCH: AtomicU64 = AtomicU64::new(1);
 static COLLECTOR_FENCES_ALL: AtomicBool = AtomicBool::new(false);
-static READERS: Mutex<Vec<&'static Reader>> = Mutex::new(Vec::new());
-static BIN: Mutex<Bin> = Mutex::new(Bin {
-    fresh: Vec::new(),
-    waiting: Vec::new(),
-    emptied: 0,
-});
+static READERS_SKIP_FENCE: AtomicBool = AtomicBool::new(false);
+static READERS: Mutex<Vec<&'static Participant>> = Mutex::new(Vec::new());
 
-/// Something taken out of the readers' reach. It is only kept, and then dropped.
-#[expect(dead_code)]
-pub(super) enum Garbage {
-    Entry(Arc<Entry>),
-    Buckets(Arc<dyn Send + Sync>),
+/// What has left one table's index.
+#[derive(Default)]
+pub(super) struct Bin {
+    fresh: Garbage,
+    bytes: usize,
+    /// Batches that a reader was in the way of.
+    waiting: Vec<Garbage>,
+    emptied_at: clock::Time,
 }
 
-struct Bin {
-    fresh: Vec<Garbage>,
-    /// Batches, each with the epoch that readers must have reached.
-    waiting: Vec<(u64, Vec<Garbage>)>,
-    emptied: clock::Time,
+#[derive(Default)]
+pub(super) struct Garbage {
+    entries: Vec<Entry>,
+    buckets: Vec<Buckets>,
+    /// The epoch that all readers must have reached.
+    epoch: Option<u64>,
 }
 
 /// One thread's word, on a cache line of its own. Threads that end pass theirs on.
 #[repr(align(128))]
-struct Reader {
+struct Participant {
     epoch: AtomicU64,
     number: usize,
     taken: AtomicBool,
 }
 
-struct Lease(Cell<Option<&'static Reader>>);
+struct Enrolment(Cell<Option<&'static Participant>>);
 
 std::thread_local! {
-    static MINE: Cell<Option<&'static Reader>> = const { Cell::new(None) };
-    static LEASE: Lease = const { Lease(Cell::new(None)) };
+    static MINE: Cell<Option<&'static Participant>> = const { Cell::new(None) };
+    static ENROLMENT: Enrolment = const { Enrolment(Cell::new(None)) };
 }
 
-impl Drop for Lease {
+impl Drop for Enrolment {
     fn drop(&mut self) {
         MINE.set(None);
         self.0
@@ -72,19 +82,19 @@ impl Drop for Lease {
 
 /// While it lives, nothing that this thread finds in an index is freed.
 pub(crate) struct Pin {
-    reader: &'static Reader,
+    reader: &'static Participant,
     /// What to put back: pins nest, when a value's `Clone` makes a cached call.
     outer: u64,
     on_this_thread: PhantomData<*const ()>,
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn pin() -> Pin {
     let reader = reader();
     let outer = reader.epoch.load(Relaxed);
     if outer == IDLE {
-        reader.epoch.store(EPOCH.load(Acquire), Relaxed);
-        if COLLECTOR_FENCES_ALL.load(Acquire) {
+        reader.epoch.store(EPOCH.load(Acquire), Release);
+        if READERS_SKIP_FENCE.load(Relaxed) {
             compiler_fence(SeqCst)
         } else {
             fence(SeqCst)
@@ -113,19 +123,19 @@ impl Drop for Pin {
 }
 
 #[inline]
-fn reader() -> &'static Reader {
+fn reader() -> &'static Participant {
     MINE.get().unwrap_or_else(enroll)
 }
 
 #[cold]
-fn enroll() -> &'static Reader {
+fn enroll() -> &'static Participant {
     let mut readers = READERS.lock();
     let free = readers
         .iter()
         .find(|reader| !reader.taken.swap(true, Acquire));
     let reader = free.copied().unwrap_or_else(|| {
         let (epoch, taken) = (AtomicU64::new(IDLE), AtomicBool::new(true));
-        let reader = Box::leak(Box::new(Reader {
+        let reader = Box::leak(Box::new(Participant {
             epoch,
             number: readers.len(),
             taken,
@@ -134,68 +144,93 @@ fn enroll() -> &'static Reader {
         reader
     });
     // A thread that is already ending keeps its word for good.
-    let _ = LEASE.try_with(|lease| lease.0.set(Some(reader)));
+    let _ = ENROLMENT.try_with(|it| it.0.set(Some(reader)));
     MINE.set(Some(reader));
     reader
 }
 
-/// Frees `garbage` soon. It runs destructors, so call it with no lock held.
-pub(super) fn retire(garbage: impl IntoIterator<Item = Garbage>) {
-    let mut garbage = garbage.into_iter();
-    let Some(first) = garbage.next() else { return };
-    let now = clock::coarse();
-    let mut bin = BIN.lock();
-    bin.fresh.extend(iter::once(first).chain(garbage));
-    if bin.fresh.len() >= BATCH || now.abs_diff(bin.emptied) > 1_000_000 {
-        bin.emptied = now;
-        drop(bin);
-        collect();
+impl Bin {
+    #[inline]
+    pub(super) fn add(&mut self, entry: Entry, bytes: usize) {
+        self.fresh.entries.push(entry);
+        self.bytes += bytes;
+    }
+
+    pub(super) fn add_buckets(&mut self, buckets: Buckets) {
+        self.fresh.buckets.push(buckets);
+        self.bytes += BATCH_BYTES;
+    }
+
+    /// Whether the caller that has just added to it should empty it.
+    #[inline]
+    pub(super) fn is_due(&self) -> bool {
+        let entries = self.fresh.entries.len();
+        entries >= BATCH
+            || self.bytes >= BATCH_BYTES
+            || entries > 0 && clock::coarse().abs_diff(self.emptied_at) > 1_000_000
+    }
+
+    pub(super) fn take(&mut self) -> Vec<Garbage> {
+        (self.bytes, self.emptied_at) = (0, clock::coarse());
+        let mut batches = mem::take(&mut self.waiting);
+        if !(self.fresh.entries.is_empty() && self.fresh.buckets.is_empty()) {
+            batches.push(mem::take(&mut self.fresh));
+        }
+        batches
+    }
+
+    pub(super) fn put_back(&mut self, batches: Vec<Garbage>) {
+        self.waiting.extend(batches);
     }
 }
 
-/// Frees all garbage that no reader can reach.
-pub(super) fn collect() {
+/// Frees the batches that no reader can reach, and returns the others. It runs the values'
+/// destructors, so call it with no lock held.
+pub(super) fn collect(mut batches: Vec<Garbage>) -> Vec<Garbage> {
     // The model checker's threads share one real thread, and so one word.
-    if cfg!(versioned_cache_shuttle) {
-        return;
+    if batches.is_empty() || cfg!(versioned_cache_shuttle) {
+        return batches;
     }
-    let mut bin = BIN.lock();
-    if bin.fresh.is_empty() && bin.waiting.is_empty() {
-        return;
+    for batch in &mut batches {
+        batch
+            .epoch
+            .get_or_insert_with(|| EPOCH.fetch_add(1, SeqCst) + 1);
     }
-    let fresh = mem::take(&mut bin.fresh);
-    let mut batches = mem::take(&mut bin.waiting);
-    drop(bin);
-    if !fresh.is_empty() {
-        batches.push((EPOCH.fetch_add(1, SeqCst) + 1, fresh));
+    let oldest = oldest_epoch();
+    for batch in batches.extract_if(.., |batch| batch.epoch <= Some(oldest)) {
+        // A panic in the `Drop` of some evicted value is no failure of this caller's.
+        let mut entries = batch.entries.into_iter();
+        while catch_unwind(AssertUnwindSafe(|| entries.by_ref().for_each(drop))).is_err() {}
     }
+    batches
+}
 
+/// The earliest epoch that any reader is in.
+fn oldest_epoch() -> u64 {
+    // A thread that enrols later takes this lock, and so sees the index as it is now.
+    let readers = READERS.lock();
+    let is_mine = |reader: &Participant| MINE.get().is_some_and(|mine| std::ptr::eq(mine, reader));
+    let is_alone = readers
+        .iter()
+        .all(|it| is_mine(it) || !it.taken.load(Acquire));
     fence(SeqCst);
-    let fenced = !COLLECTOR_FENCES_ALL.load(SeqCst) || membarrier(Command::Fence);
-    let epochs = |readers: &[&Reader]| {
-        let epochs = readers.iter().map(|reader| reader.epoch.load(Acquire));
-        epochs
-            .filter(|&epoch| epoch != IDLE)
-            .min()
-            .unwrap_or(u64::MAX)
-    };
-    let oldest = if fenced { epochs(&READERS.lock()) } else { 0 };
-    let free: Vec<_> = batches
-        .extract_if(.., |(epoch, _)| *epoch <= oldest)
-        .collect();
-    if !batches.is_empty() {
-        BIN.lock().waiting.append(&mut batches);
+    if !is_alone && COLLECTOR_FENCES_ALL.load(SeqCst) && !membarrier(Command::Fence) {
+        return 0;
     }
-    for garbage in free.into_iter().flat_map(|(_, batch)| batch) {
-        // The value may be of any function, so a panic of its `Drop` isn't this caller's.
-        let _ = catch_unwind(AssertUnwindSafe(|| drop(garbage)));
-    }
+    let epochs = readers.iter().map(|reader| reader.epoch.load(Acquire));
+    epochs
+        .filter(|&epoch| epoch != IDLE)
+        .min()
+        .unwrap_or(u64::MAX)
 }
 
 /// Takes the fence off the readers, where the system allows. It may block for some milliseconds.
-pub(super) fn relieve_readers() {
+pub(crate) fn relieve_readers() {
     if membarrier(Command::Register) {
         COLLECTOR_FENCES_ALL.store(true, SeqCst);
+        // A collector that hasn't seen that flag has changed the index already. This shows the
+        // change to all readers before any of them skips its fence.
+        READERS_SKIP_FENCE.store(membarrier(Command::Fence), SeqCst);
     }
 }
 

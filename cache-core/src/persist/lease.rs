@@ -6,13 +6,15 @@
 
 use std::time::Duration;
 
-use super::{Place, StoredReading};
+use super::{Place, StoredRead};
 use crate::{
     Error,
-    backend::{self, Found, Record},
-    clock::{self, Time},
-    graph::{Part, Reading},
-    hashing,
+    base::{
+        clock::{self, Time},
+        hashing,
+    },
+    format::backend::{self, Found, Record},
+    graph::{Dependency, SessionRead},
     table::Table,
 };
 
@@ -23,39 +25,45 @@ pub(crate) type Held = Box<dyn backend::Lease>;
 
 /// The names of one run's leases.
 #[derive(Clone, Copy)]
-pub(crate) struct Name(u128);
+pub(crate) struct LeaseName(u128);
 
-impl Name {
-    /// It changes when one of the `declared` parts is invalidated, so later callers don't wait for
+impl LeaseName {
+    /// It changes when one of the `declared` dependencies is invalidated, so later callers don't wait for
     /// a run that began before that.
     pub(crate) fn of(
         table: &Table,
         place: &Place,
-        version: Option<&Reading>,
-        declared: &[Part],
+        versions: &[SessionRead],
+        declared: &[Dependency],
     ) -> Result<Self, Error> {
-        let mut marks = Vec::new();
-        for part in declared {
-            part.any_stored_mark(|mark| {
-                marks.push(mark);
-                false
-            });
-        }
+        let mut tags = Vec::new();
+        declared
+            .iter()
+            .for_each(|it| it.stored_tags(|tag| tags.push(tag)));
         let stamps = table
-            .link
+            .log
             .backend()
-            .map(|backend| backend.stamps(&marks))
+            .map(|backend| backend.stamps(&tags))
             .transpose()?;
         let invalidated = stamps.and_then(|stamps| stamps.latest.into_iter().max());
-        let version = version.and_then(StoredReading::of);
+        let versions = versions.iter().filter_map(|own| StoredRead::of(&own.read));
+        let mut versions = versions.map(|it| (it.owner, it.function, it.args, it.version));
         let run = (
             &table.name,
             table.identity.code,
             &place.key,
-            version,
+            versions.next(),
             invalidated,
         );
-        Ok(Self(hashing::stable(&run) & !1))
+        let name = versions.fold(hashing::stable(&run), |name, next| {
+            hashing::stable(&(name, next))
+        });
+        Ok(Self(name & !1))
+    }
+
+    /// The name for a refresh, which ordinary callers must not wait for.
+    pub(crate) fn for_refresh(self) -> Self {
+        Self(self.0 ^ 1 << 100)
     }
 
     /// The name for whoever takes over from a runner that is too slow.
@@ -65,7 +73,7 @@ impl Name {
 
     pub(crate) fn try_run(self, table: &Table) -> Result<Option<Held>, Error> {
         table
-            .link
+            .log
             .backend()
             .map_or(Ok(None), |backend| backend.lease(self.0))
     }
@@ -76,7 +84,7 @@ impl Name {
 
     /// Tells those who wait, if any, that no result will come.
     pub(crate) fn announce_uncached(self, table: &Table, place: &Place) -> Result<(), Error> {
-        let (Some(backend), None) = (table.link.backend(), self.try_wait(table)?) else {
+        let (Some(backend), None) = (table.log.backend(), self.try_wait(table)?) else {
             return Ok(());
         };
         let now = clock::to_wall(clock::now());
@@ -95,7 +103,7 @@ impl Name {
 /// When a run last ended with no result to share.
 pub(crate) fn last_uncached(table: &Table, place: &Place) -> Option<Time> {
     match table
-        .link
+        .log
         .backend()?
         .get(&place.beside(UNCACHED).address(table))
     {

@@ -1,14 +1,26 @@
-//! Sessions, and the means to carry one elsewhere.
+//! Sessions and running calls, and the means to carry them elsewhere.
 
+mod declare;
+mod frame;
+mod recursion;
 pub(crate) mod scope;
-pub(crate) mod state;
-pub(crate) mod versions;
+mod slots;
+mod state;
+#[cfg(feature = "test-util")]
+mod test_clock;
+mod transaction;
 
-use std::{fmt, sync::Arc};
+use std::fmt;
 
-use self::{
-    scope::{Context, Scoped},
-    state::{Kind, State},
+pub use self::declare::{depends_on, expire_at, expire_in};
+use self::scope::{Context, Scoped};
+#[cfg(feature = "test-util")]
+pub use self::test_clock::TestClock;
+pub(crate) use self::{
+    frame::Frame,
+    slots::{Claim, ListCheck, Through, Turn},
+    state::{CallKey, SessionKind, SessionRef, SessionState},
+    transaction::Transaction,
 };
 
 /// A unit of work, such as a web request, within which each version is read once and each cached
@@ -40,10 +52,11 @@ pub struct Session(Context);
 
 impl Session {
     /// A new session. One made within an isolated session is isolated too.
+    #[inline]
     pub fn new() -> Self {
         match scope::with(|scope| scope.session.map(|session| session.kind)) {
-            Some(Kind::Isolated) => Self::isolated(),
-            _ => Self::of(State::new(Kind::Shared)),
+            Some(SessionKind::Isolated) => Self::isolated(),
+            _ => Self::of(SessionRef::new(SessionKind::Shared)),
         }
     }
 
@@ -64,15 +77,15 @@ impl Session {
     /// assert_eq!(Session::isolated().run(|| count(&[])), 0);
     /// ```
     pub fn isolated() -> Self {
-        scope::with(|scope| scope.frame.inspect(|frame| frame.spoil()).is_some());
-        Self::of(State::new(Kind::Isolated))
+        scope::set_uncacheable();
+        Self::of(SessionRef::new(SessionKind::Isolated))
     }
 
     /// The session that this code runs in, if any.
     pub fn current() -> Option<Self> {
-        let state = scope::with(|scope| scope.session.cloned());
+        let state = scope::with(|scope| scope.own_session().cloned());
         state
-            .filter(|state| state.kind != Kind::Implicit)
+            .filter(|state| state.kind != SessionKind::Implicit)
             .map(Self::of)
     }
 
@@ -92,7 +105,16 @@ impl Session {
         self.0.session.as_ref().inspect(|state| state.reset());
     }
 
-    fn of(state: Arc<State>) -> Self {
+    /// Resets the session that this code runs in. That includes the one which a cached call with no
+    /// session makes for itself, and which [`Session::current`] doesn't show.
+    ///
+    /// A body that writes data calls it, so that its later cached calls read their versions again.
+    pub fn reset_current() {
+        scope::with(|scope| scope.own_session().map(|session| session.reset()));
+    }
+
+    #[inline]
+    fn of(state: SessionRef) -> Self {
         Self(Context {
             session: Some(state),
             ..Context::default()
@@ -112,7 +134,7 @@ impl fmt::Debug for Session {
             .0
             .session
             .as_ref()
-            .is_some_and(|state| state.kind == Kind::Isolated);
+            .is_some_and(|state| state.kind == SessionKind::Isolated);
         f.debug_struct("Session")
             .field("isolated", &isolated)
             .finish_non_exhaustive()
@@ -122,7 +144,7 @@ impl fmt::Debug for Session {
 /// Carries the session and the running cached call into another thread, rayon job or task.
 ///
 /// A cached call made on another thread is a dependency of the running body **only** under its
-/// `CallContext`, and only if it ends before the body does.
+/// `CallContext`. If it is still running when the body ends, the body's result is not cached.
 ///
 /// With rayon it is `items.par_iter().map(|item| context.run(|| f(item)))`, and with tasks
 /// `tokio::spawn(context.scope(f(item)))`.

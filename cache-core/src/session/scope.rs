@@ -1,59 +1,145 @@
 //! The session and the running call that surround the code on this thread, now.
 //!
 //! A future enters its scope for each poll and leaves it afterwards, so tasks never see each other's.
+//! Other work can still run on a thread in the middle of a scope: a job that a pool's thread steals,
+//! or a task that `block_on` polls. [`Scope::session_for_call`] keeps the session from those.
 
-use std::{cell::Cell, iter, ptr, sync::Arc};
+use std::{
+    cell::Cell,
+    iter,
+    pin::Pin,
+    ptr,
+    sync::{Arc, OnceLock},
+    task::{self, Poll},
+};
 
-use super::state::State;
-use crate::{clock::Sandbox, graph::Frame, sync};
+use super::{Frame, SessionKind, SessionRef, Transaction};
+use crate::{
+    base::{clock::TestTime, host, sync},
+    graph::Identity,
+};
 
 sync::thread_local! {
     static CURRENT: Cell<*const Scope<'static>> = const { Cell::new(ptr::null()) };
 }
 
-/// What a helper wants of the call that it makes.
+/// What is wanted of a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Intent {
     /// An ordinary call.
     Call,
     /// Run the body and leave the cache alone.
     Bypass,
-    /// Run the body and replace the result.
+    /// Invalidate the result, and run the body.
     Refresh,
+    /// Run the body while others get the old result, and then replace that.
+    Prime,
+    /// The same for a result that is due for a refresh, unless another process is at it.
+    Renew,
+    /// Give the result if there is a valid one, and never run the body.
+    Peek,
     /// Tell what a call would do.
     Explain,
 }
 
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Scope<'a> {
-    pub(crate) session: Option<&'a Arc<State>>,
-    pub(crate) frame: Option<&'a Arc<Frame>>,
-    pub(crate) sandbox: Option<&'a Arc<Sandbox>>,
-    /// For calls made directly in this scope of the function whose static has this address.
-    pub(crate) intent: Option<(usize, Intent)>,
-    outer: Option<&'a Scope<'a>>,
+/// Where an answer came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Tier {
+    Session,
+    Memory,
+    Store,
+}
+
+/// What a helper wants of the call that it makes, and what it learns from it.
+pub(crate) struct HelperCall {
+    pub(crate) function: &'static Identity,
+    pub(crate) intent: Intent,
+    pub(crate) hit: OnceLock<Tier>,
+}
+
+impl HelperCall {
+    pub(crate) fn is_for(&self, function: &Identity) -> bool {
+        ptr::eq(self.function, function)
+    }
 }
 
 /// The parts of a scope, owned. Those that are `None` are taken from wherever it is entered.
 #[derive(Clone, Default)]
 pub(crate) struct Context {
-    pub(crate) session: Option<Arc<State>>,
+    pub(crate) session: Option<SessionRef>,
     pub(crate) frame: Option<Arc<Frame>>,
-    pub(crate) sandbox: Option<Arc<Sandbox>>,
-    pub(crate) intent: Option<(usize, Intent)>,
+    pub(crate) mode: Option<Arc<Mode>>,
+    /// For calls made directly in this scope.
+    pub(crate) helper: Option<Arc<HelperCall>>,
 }
 
-#[inline]
+/// What few scopes have. It passes on to all scopes within them.
+#[derive(Clone, Default)]
+pub(crate) struct Mode {
+    pub(crate) clock: Option<Arc<TestTime>>,
+    pub(crate) transaction: Option<Arc<Transaction>>,
+    /// This is part of a refresh, so results that are due are not good enough.
+    pub(crate) renews: bool,
+    /// How many audits are running, one within the other.
+    pub(crate) audits: u8,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Scope<'a> {
+    pub(crate) session: Option<&'a SessionRef>,
+    pub(crate) frame: Option<&'a Arc<Frame>>,
+    pub(crate) mode: Option<&'a Arc<Mode>>,
+    pub(crate) helper: Option<&'a Arc<HelperCall>>,
+    entered_by: EnteredBy,
+    /// The async task that was running when the session was entered.
+    task: Option<u64>,
+    outer: Option<&'a Scope<'a>>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum EnteredBy {
+    /// `Session::run`, `CallContext::scope` and the like.
+    #[default]
+    User,
+    SyncBody,
+    AsyncBody,
+}
+
+/// Which session a call may use.
+#[derive(Clone, Copy)]
+pub(crate) enum SessionFor<'a> {
+    /// None. The call makes one for itself.
+    Nobody,
+    ThisCall(&'a SessionRef),
+    /// The call may be a stolen job, so it reads its versions afresh. Its body stays in this session.
+    BodyOnly(&'a SessionRef),
+}
+
+#[inline(always)]
 pub(crate) fn is_empty() -> bool {
     CURRENT.with(Cell::get).is_null()
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn with<T>(look: impl FnOnce(&Scope<'_>) -> T) -> T {
-    // SAFETY: the pointer is set only by `Context::enter`, to a scope that outlives the call which
-    // it makes. We are within that call, and the reference can't leave `look`.
-    let current = unsafe { CURRENT.with(Cell::get).as_ref() };
-    look(current.unwrap_or(&Scope::default()))
+    static EMPTY: Scope<'static> = Scope {
+        session: None,
+        frame: None,
+        mode: None,
+        helper: None,
+        entered_by: EnteredBy::User,
+        task: None,
+        outer: None,
+    };
+    // SAFETY: the pointer is set only by `Scope::enter_until`, to a scope that stays in place until
+    // it is left. It can't be left during `look`, and the reference can't leave `look`.
+    look(unsafe { CURRENT.with(Cell::get).as_ref() }.unwrap_or(&EMPTY))
+}
+
+/// Makes the running cached call, if any, uncacheable.
+#[cold]
+pub(crate) fn set_uncacheable() {
+    with(|scope| scope.frame.map(Frame::set_uncacheable));
 }
 
 impl<'a> Scope<'a> {
@@ -62,37 +148,152 @@ impl<'a> Scope<'a> {
         iter::successors(Some(self), |scope| scope.outer)
     }
 
+    #[inline]
+    pub(crate) fn clock(&self) -> Option<&'a Arc<TestTime>> {
+        self.mode?.clock.as_ref()
+    }
+
+    /// What is mixed into the hash of each key, so that each test clock has results of its own.
+    #[inline]
+    pub(crate) fn salt(&self) -> u64 {
+        self.clock().map_or(0, |clock| clock.salt)
+    }
+
+    #[inline]
+    pub(crate) fn transaction(&self) -> Option<&'a Arc<Transaction>> {
+        self.mode?.transaction.as_ref().filter(|it| it.is_open())
+    }
+
+    /// What is wanted of a call of `function` that asks for `own` itself.
+    #[inline]
+    pub(crate) fn intent_for(&self, function: &Identity, own: Intent) -> Intent {
+        self.helper
+            .filter(|helper| own == Intent::Call && helper.is_for(function))
+            .map_or(own, |helper| helper.intent)
+    }
+
+    /// The session, unless another task than the one that entered it is running now.
+    #[inline]
+    pub(crate) fn own_session(&self) -> Option<&'a SessionRef> {
+        self.session
+            .filter(|it| it.kind == SessionKind::Isolated || self.task == host::current_task())
+    }
+
+    #[inline]
+    pub(crate) fn session_for_call(&self, is_async: bool) -> SessionFor<'a> {
+        let Some(session) = self.own_session() else {
+            return SessionFor::Nobody;
+        };
+        let is_implicit = session.kind == SessionKind::Implicit;
+        let is_in_body = is_implicit || self.entered_by != EnteredBy::User;
+        if is_implicit && is_async && self.entered_by == EnteredBy::SyncBody {
+            // Some executor runs within the body, and it may have other tasks.
+            SessionFor::Nobody
+        } else if is_in_body && session.kind != SessionKind::Isolated && host::is_pool_thread() {
+            SessionFor::BodyOnly(session)
+        } else {
+            SessionFor::ThisCall(session)
+        }
+    }
+
     pub(crate) fn context(&self) -> Context {
         Context {
-            session: self.session.cloned(),
+            session: self.own_session().cloned(),
             frame: self.frame.cloned(),
-            sandbox: self.sandbox.cloned(),
-            intent: None,
+            mode: self.mode.cloned(),
+            helper: None,
         }
+    }
+
+    /// The scope of a cached body.
+    #[inline]
+    pub(crate) fn of_body(
+        session: &'a SessionRef,
+        frame: &'a Arc<Frame>,
+        mode: Option<&'a Arc<Mode>>,
+        entered_by: EnteredBy,
+    ) -> Self {
+        let (session, frame, task) = (Some(session), Some(frame), host::current_task());
+        Self {
+            session,
+            frame,
+            mode,
+            helper: None,
+            entered_by,
+            task,
+            outer: None,
+        }
+    }
+
+    /// Makes this the thread's scope until [`Self::leave`].
+    ///
+    /// # Safety
+    /// Until then it must not move or be changed, and what it borrows must live. Scopes must be left
+    /// on their own thread, in the reverse order of entering.
+    #[inline]
+    pub(crate) unsafe fn enter_until(&mut self) {
+        // SAFETY: the outer scope is left after this one.
+        self.outer = unsafe { CURRENT.with(Cell::get).as_ref() };
+        CURRENT.with(|current| current.set(ptr::from_ref(self).cast()));
+    }
+
+    #[inline]
+    pub(crate) fn leave(&self) {
+        let outer = self.outer.map_or(ptr::null(), ptr::from_ref);
+        CURRENT.with(|current| current.set(outer.cast()));
+    }
+
+    #[inline]
+    pub(crate) fn enter<T>(mut self, run: impl FnOnce() -> T) -> T {
+        struct Leave<'a, 'b>(&'a Scope<'b>);
+        impl Drop for Leave<'_, '_> {
+            #[inline]
+            fn drop(&mut self) {
+                self.0.leave();
+            }
+        }
+        // SAFETY: it is borrowed until the guard leaves it, also if `run` panics.
+        unsafe { self.enter_until() };
+        let _leave = Leave(&self);
+        run()
     }
 }
 
 impl Context {
-    #[inline]
-    pub(crate) fn enter<T>(&self, run: impl FnOnce() -> T) -> T {
-        struct Leave(*const Scope<'static>);
-        impl Drop for Leave {
-            #[inline]
-            fn drop(&mut self) {
-                CURRENT.with(|current| current.set(self.0));
-            }
+    /// A context with the present mode, changed.
+    pub(crate) fn with_mode(change: impl FnOnce(&mut Mode)) -> Self {
+        let mut mode = with(|scope| scope.mode.map(|mode| Mode::clone(mode)).unwrap_or_default());
+        change(&mut mode);
+        Self {
+            mode: Some(Arc::new(mode)),
+            ..Self::default()
         }
-        let leave = Leave(CURRENT.with(Cell::get));
-        // SAFETY: as in `with`; the new scope ends before this call does.
-        let scope = self.within(unsafe { leave.0.as_ref() });
-        CURRENT.with(|current| current.set(ptr::from_ref(&scope).cast()));
-        let result = run();
-        drop(leave);
-        result
     }
 
-    fn within<'a>(&'a self, outer: Option<&'a Scope<'a>>) -> Scope<'a> {
-        let around = outer.copied().unwrap_or_default();
+    #[inline]
+    pub(crate) fn enter<T>(&self, run: impl FnOnce() -> T) -> T {
+        with(|around| {
+            let merged = self.merged_mode(around);
+            self.within(around, merged.as_ref()).enter(run)
+        })
+    }
+
+    /// Its own mode with what only the one around it has, if there are two.
+    #[inline]
+    fn merged_mode(&self, around: &Scope<'_>) -> Option<Arc<Mode>> {
+        let (own, outer) = self
+            .mode
+            .as_ref()
+            .zip(around.mode)
+            .filter(|(a, b)| !Arc::ptr_eq(a, b))?;
+        Some(Arc::new(Mode {
+            clock: own.clock.clone().or_else(|| outer.clock.clone()),
+            transaction: around.transaction().or(own.transaction.as_ref()).cloned(),
+            ..Mode::clone(own)
+        }))
+    }
+
+    fn within<'a>(&'a self, around: &Scope<'a>, merged: Option<&'a Arc<Mode>>) -> Scope<'a> {
         let frame = match (&self.frame, around.frame) {
             // A context brought into a call that descends from it: that call is the one reading.
             (Some(own), Some(inner)) if !own.is_child_of(inner) && inner.is_within(own) => {
@@ -100,25 +301,26 @@ impl Context {
             }
             (own, around) => own.as_ref().or(around),
         };
-        let session = self.session.as_ref().or(around.session);
-        if let Some(frame) = frame
-            && session.is_some_and(|session| session.kind == super::state::Kind::Isolated)
-            && !around
-                .session
-                .zip(session)
-                .is_some_and(|(a, b)| Arc::ptr_eq(a, b))
-            && self.frame.is_none()
+        if let (Some(session), Some(frame), None) = (&self.session, frame, &self.frame)
+            && session.kind == SessionKind::Isolated
+            && around.session.is_none_or(|around| !around.is(session))
         {
             // What an isolated session reads may never be committed.
-            frame.spoil();
+            frame.set_uncacheable();
         }
-        let sandbox = self.sandbox.as_ref().or(around.sandbox);
+        let (session, entered_by, task) = match &self.session {
+            Some(session) => (Some(session), EnteredBy::User, host::current_task()),
+            None => (around.session, around.entered_by, around.task),
+        };
+        let mode = merged.or(self.mode.as_ref()).or(around.mode);
         Scope {
             session,
             frame,
-            sandbox,
-            intent: self.intent,
-            outer,
+            mode,
+            helper: self.helper.as_ref(),
+            entered_by,
+            task,
+            outer: None,
         }
     }
 }
@@ -142,10 +344,7 @@ impl<F> Scoped<F> {
 impl<F: Future> Future for Scoped<F> {
     type Output = F::Output;
 
-    fn poll(
-        self: std::pin::Pin<&mut Self>,
-        cx: &mut std::task::Context<'_>,
-    ) -> std::task::Poll<F::Output> {
+    fn poll(self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<F::Output> {
         let this = self.project();
         this.context.enter(|| this.future.poll(cx))
     }

@@ -72,11 +72,12 @@ pub(super) fn method(model: &Model) -> Method {
         local("key"),
         key::with_tenant(&parts.into_iter().rev().collect(), tenant),
     );
+    let site = super::helpers::own_site(model);
     let invalidation = if computed.is_empty() {
-        quote!(#make_key __vc::Invalidation::of(Self::__vc_site(), &#key))
+        quote!(#make_key __vc::Invalidation::of(#site, &#key))
     } else {
         let key_type = key_type(model, &dropped);
-        quote!(#make_key __vc::Invalidation::of_given(Self::__vc_site(), &#key, #key_type))
+        quote!(#make_key __vc::Invalidation::of_given(#site, &#key, #key_type))
     };
     Method {
         generics,
@@ -97,7 +98,7 @@ fn key_type(model: &Model, dropped: &[&Ident]) -> TokenStream {
         return super::some(None);
     };
     let parameters = absent_parameters(model, option);
-    let is_unknown = |name: &Ident| name == "impl" || dropped.contains(&name);
+    let is_unknown = |name: &Ident| name == "impl" || name == "self" || dropped.contains(&name);
     if needs_its_function(option) || names(&quote!(#parameters #option)).iter().any(is_unknown) {
         return super::some(None);
     }
@@ -154,6 +155,7 @@ impl<'a> Inputs<'a> {
         }
         if let Some((name, ty)) = name(value).zip(key::declared(value, self.model))
             && !self.has(name)
+            && name != "self"
         {
             self.at_hand.push(name.clone());
             self.parts.push(key::part_of_option(value, self.model));

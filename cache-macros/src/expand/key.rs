@@ -8,17 +8,18 @@ use super::{at, blame, local};
 use crate::{
     model::Model,
     parameters,
-    tokens::{bare, bare_type, name},
+    tokens::{bare, bare_type, elements, name},
+    version::Version,
 };
 
 /// Picks how to keep what `reference` points to.
-pub(super) fn keeping(reference: &Ident, culprit: &impl ToTokens, stored: bool) -> TokenStream {
+pub(super) fn adapter(reference: &Ident, culprit: &impl ToTokens, stored: bool) -> TokenStream {
     let (here, stored) = (
         at(culprit),
         stored.then(|| quote_spanned!(at(culprit)=> .stored())),
     );
     let reference = blame(here, reference);
-    quote_spanned!(here=> (&&&&&__vc::Argument::of(#reference)).keeping() #stored)
+    quote_spanned!(here=> (&&&&&__vc::Argument::of(#reference)).adapter() #stored)
 }
 
 /// `expr`, and statements that keep alive the temporary which it borrows, as `f().as_str()` does.
@@ -41,9 +42,54 @@ pub(super) fn with_owner(expr: &Expr) -> (TokenStream, Expr) {
     (statements, Expr::MethodCall(call))
 }
 
+/// Statements for the key of a call. They also collect each version's [`object_of`].
 pub(super) fn of_call(model: &Model) -> TokenStream {
-    let tenant = model.options.tenant.as_ref();
-    with_tenant(&parts(model), tenant.map(ToTokens::to_token_stream))
+    let (key, options) = (local("key"), &model.options);
+    let objects = |part: &Expr| -> TokenStream {
+        let told = model
+            .versions
+            .iter()
+            .filter(|version| version.is_told_apart_by(part));
+        // A tuple goes into the key piece by piece.
+        let is_whole = declared(part, model).is_none_or(|ty| !crate::version::is_tuple(ty));
+        let front = if is_whole {
+            quote!(#key.0)
+        } else {
+            quote!(#key)
+        };
+        told.filter_map(|version| object_of(model, version))
+            .map(|object| quote!(let #object = (#front, #object);))
+            .collect()
+    };
+    let parts = match &options.key {
+        Some(option) => elements(option)
+            .into_iter()
+            .rev()
+            .flat_map(|it| [part_of_option(it, model), objects(it)])
+            .collect(),
+        None => parts(model),
+    };
+    let empty = model
+        .versions
+        .iter()
+        .filter_map(|version| object_of(model, version));
+    let (statements, of_tenant) = (
+        with_tenant(
+            &parts,
+            options.tenant.as_ref().map(ToTokens::to_token_stream),
+        ),
+        options.tenant.as_ref().map(objects),
+    );
+    quote!(#(let #empty = ();)* #statements #of_tenant)
+}
+
+/// The local with the parts of `key` and `tenant` that tell apart the values of a skipped parameter
+/// or handle which `version` takes, if there are any.
+pub(super) fn object_of(model: &Model, version: &Version) -> Option<Ident> {
+    let mut options = model.options.key.iter().chain(&model.options.tenant);
+    options
+        .any(|it| version.is_told_apart_by(it))
+        .then(|| local(format_args!("object{}", version.element)))
 }
 
 /// Puts the tenant before the parts that the statements `parts` add.
@@ -75,14 +121,6 @@ pub(super) fn parts(model: &Model) -> TokenStream {
         bindings.map(move |it| part(&parameter.conditions, &it.name, it.ty.as_ref(), stored))
     });
     parts.collect()
-}
-
-/// The `key` option, with its tuples flattened.
-pub(super) fn elements(key: &Expr) -> Vec<&Expr> {
-    match bare(key) {
-        Expr::Tuple(tuple) => tuple.elems.iter().flat_map(elements).collect(),
-        key => vec![key],
-    }
 }
 
 /// The type of an element of `key` that is a whole parameter.
@@ -131,10 +169,10 @@ fn part(
         return pieces.collect();
     }
     let (key, argument) = (local("key"), local("argument"));
-    let keeping = keeping(&argument, &value, stored);
+    let adapter = adapter(&argument, &value, stored);
     quote_spanned! {at(&value)=>
         #conditions let #argument = &(#value);
-        #conditions let #key = (#keeping.view(#argument), #key);
+        #conditions let #key = (#adapter.view(#argument), #key);
     }
 }
 

@@ -3,10 +3,13 @@
 //! The static and all other items lie in a block of their own, which the body can't see into. The
 //! locals have mixed-site hygiene, so no parameter can clash with one.
 
+mod batch;
 mod helpers;
 mod invalidate;
 mod key;
+mod rerun;
 mod restore;
+mod slot;
 mod version;
 
 use proc_macro2::{Ident, Span, TokenStream};
@@ -15,9 +18,11 @@ use syn::{AttrStyle, Expr, ItemFn, Lifetime, Pat, Type, spanned::Spanned, visit_
 
 use crate::{
     boxed_future::Wrapper,
+    generics,
     model::Model,
-    parameters::Parameter,
-    tokens::{bare, bare_type},
+    parameters::{self, Parameter, Role},
+    tokens::{bare, bare_type, has_impl_trait, names, same_name},
+    version::Check,
 };
 
 /// A local of the expansion.
@@ -35,6 +40,11 @@ fn blame(place: Span, local: &Ident) -> Ident {
     let mut local = local.clone();
     local.set_span(place);
     local
+}
+
+/// `(first, (second, ()))`
+fn list(items: impl DoubleEndedIterator<Item = impl ToTokens>) -> TokenStream {
+    items.rfold(quote!(()), |rest, item| quote!((#item, #rest)))
 }
 
 /// What each block of the expansion begins with.
@@ -68,47 +78,13 @@ fn absent_parameters(model: &Model, tokens: &impl ToTokens) -> TokenStream {
 }
 
 fn allow_lints() -> TokenStream {
-    quote!(#[allow(unused, unused_qualifications, non_camel_case_types, clippy::all, clippy::pedantic, clippy::nursery)])
+    quote!(#[allow(unused, unexpected_cfgs, unused_qualifications, non_camel_case_types, clippy::all, clippy::pedantic, clippy::nursery)])
 }
 
 pub(crate) fn function(model: &Model) -> TokenStream {
-    let Model { body, output, .. } = model;
-    let (miss, found, result) = (local("miss"), local("found"), local("result"));
-    let (allow, imports) = (allow_lints(), imports(model));
-    let bypass = model.options.bypass_if.as_ref();
-    let intent = bypass.map_or(
-        quote!(__vc::Intent::Call),
-        |bypass| quote!(if (#bypass) { __vc::Intent::Bypass } else { __vc::Intent::Call }),
-    );
-    let (look, terms) = (look(model, &intent, None), terms(model));
-    let run = if model.is_async {
-        let statements = body.stream();
-        // The first `return` gives the block its type, which `?` and coercions need.
-        quote! {
-            #miss.run_async(async move {
-                #[allow(unreachable_code, clippy::all, clippy::pedantic)]
-                if let ::core::option::Option::Some(#result) = ::core::option::Option::None::<#output> {
-                    return #result;
-                }
-                #statements
-            }).await
-        }
-    } else {
-        quote!(#miss.run(move || #body))
-    };
-    let mut cached = quote! {
-        #allow
-        let #miss = {
-            #imports
-            #look
-            let mut #miss = match #found {
-                ::core::result::Result::Ok(#result) => return #result,
-                ::core::result::Result::Err(#miss) => #miss,
-            };
-            #terms
-            #miss
-        };
-        #run
+    let mut cached = match &model.batch {
+        Some(batch) => batch::expand(model, batch),
+        None => single(model),
     };
     if let Some(Wrapper { pin, patterns }) = &model.wrapper {
         cached = quote!(async move { #(#patterns)* #cached });
@@ -127,17 +103,123 @@ pub(crate) fn function(model: &Model) -> TokenStream {
         .partition(|it| matches!(it.style, AttrStyle::Inner(_)));
     let block = quote_spanned!(block.brace_token.span.join()=> { #(#inner)* #cached });
     let helpers = model.options.has("helpers").then(|| helpers::expand(model));
-    quote!(#(#outer)* #vis #sig #block #helpers)
+    let rerun = rerun::sibling(model);
+    quote!(#(#outer)* #vis #sig #block #helpers #rerun)
 }
 
-/// Statements that leave the answer or the miss in the local `found`. The statement `infer` may
-/// settle the type of the local `shape`.
-fn look(model: &Model, intent: &TokenStream, infer: Option<TokenStream>) -> TokenStream {
+/// The body of any function but a batch.
+fn single(model: &Model) -> TokenStream {
+    let [miss, found, result] = ["miss", "found", "result"].map(local);
+    let (allow, imports, body) = (allow_lints(), imports(model), &model.body);
+    let (look, terms) = (
+        look(model, &intent(model), None, &quote!(return #result)),
+        terms(model),
+    );
+    let parameters = parameters::set_aside(&model.parameters)
+        .next()
+        .map(|_| parameters(model));
+    let (fetch, run) = match model.is_async {
+        true => {
+            let body = async_body(model);
+            (
+                parameters.map(|it| quote!(#miss.fetch_async(#it).await;)),
+                quote!(#miss.run_async(async move #body).await),
+            )
+        }
+        false => (
+            parameters.map(|it| quote!(#miss.fetch(#it);)),
+            quote!(#miss.run(move || #body)),
+        ),
+    };
+    let fetch =
+        fetch.map(|fetch| quote!(#allow let #miss = { let mut #miss = #miss; #fetch #miss };));
+    quote! {
+        #allow
+        let #miss = {
+            #imports
+            #look
+            let mut #miss = match #found {
+                __vc::Found::Answer(#result) => return #result,
+                __vc::Found::Miss(#miss) => #miss,
+            };
+            #terms
+            #miss
+        };
+        #fetch
+        #run
+    }
+}
+
+fn async_body(Model { body, output, .. }: &Model) -> TokenStream {
+    let (statements, result) = (body.stream(), local("result"));
+    // The first `return` gives the block its type, which `?` and coercions need.
+    quote!({
+        #[allow(unreachable_code, clippy::all, clippy::pedantic)]
+        if let ::core::option::Option::Some(#result) = ::core::option::Option::None::<#output> {
+            return #result;
+        }
+        #statements
+    })
+}
+
+fn intent(model: &Model) -> TokenStream {
+    match &model.options.bypass_if {
+        Some(bypass) => quote!(if (#bypass) { __vc::Intent::Bypass } else { __vc::Intent::Call }),
+        None => quote!(__vc::Intent::Call),
+    }
+}
+
+/// The call's skipped parameters and handles, through which inner versions may be read.
+fn parameters(model: &Model) -> TokenStream {
+    let (krate, options) = (&model.krate, &model.options);
+    let type_parameters: Vec<_> = generics::declared(&model.function.sig.generics).collect();
+    let each = parameters::set_aside(&model.parameters).map(|(parameter, binding)| {
+        let (name, ty) = (&binding.name, &parameter.ty);
+        // A skipped value may be moved by an option, or be a future that a borrow would keep twice.
+        let is_used = || {
+            options
+                .per_call()
+                .filter(|it| {
+                    Some(*it).map(std::ptr::from_ref)
+                        != options.version.as_ref().map(std::ptr::from_ref)
+                })
+                .flat_map(names)
+                .any(|it| same_name(&it, name))
+        };
+        let is_generic =
+            || has_impl_trait(ty) || names(ty).iter().any(|it| type_parameters.contains(&it));
+        let (value, is_by_value) = match binding.ty {
+            _ if !parameter.conditions.is_empty() => (quote!(()), true),
+            Some(Type::Reference(_)) => (quote!(*#name), false),
+            _ if binding.role == Role::Skip && (is_used() || is_generic()) => (quote!(()), true),
+            _ => (quote!(#name), true),
+        };
+        quote!(#krate::__private::Parameter::of(&#value, #is_by_value))
+    });
+    quote!(&[#(#each),*])
+}
+
+/// Statements that leave the answer or the miss in the local `found`, or evaluate `on_failure` if a
+/// version can't be read. A helper gives `infer`, a statement that may settle the type of the local `shape`.
+fn look(
+    model: &Model,
+    intent: &TokenStream,
+    infer: Option<TokenStream>,
+    on_failure: &TokenStream,
+) -> TokenStream {
     let Model {
         options, output, ..
     } = model;
-    let [site, shape, key, function, found] =
-        ["site", "shape", "key", "function", "found"].map(local);
+    let [site, shape, failure, key, function, found, unanswered] = [
+        "site",
+        "shape",
+        "failure",
+        "key",
+        "function",
+        "found",
+        "unanswered",
+    ]
+    .map(local);
     let [get_site, marker, settings] = match options.has("helpers") {
         true => helpers::shared_with_function(model),
         false => {
@@ -156,43 +238,89 @@ fn look(model: &Model, intent: &TokenStream, infer: Option<TokenStream>) -> Toke
         _ => quote_spanned!(here=> __vc::cacheable((&&#returns).shape())),
     };
     let make_key = key::of_call(model);
-    let find = match &model.version {
-        Some(version) => version::find(model, version),
-        None => quote!(let #found = #function.find();),
+    let reads = model
+        .versions
+        .iter()
+        .map(|it| version::read(model, it, on_failure, infer.is_some()));
+    let versions = model
+        .versions
+        .iter()
+        .map(|it| version::numbered("own", it, 0));
+    let (entry_output, failure_shape) = match model.batch {
+        Some(_) => (
+            quote!(::core::option::Option<<#output as __vc::BatchResult>::Value>),
+            quote!(__vc::Returns::<#output, false, false>::IT.opaque()),
+        ),
+        None => (quote!(#output), quote!(#shape)),
     };
+    let failure = (!model.versions.is_empty()).then(|| quote!(let #failure = #failure_shape;));
+    let (begin, parameters) = (
+        if model.is_async {
+            quote!(later)
+        } else {
+            quote!(now)
+        },
+        parameters(model),
+    );
     quote! {
-        let #shape = __vc::Returns::<#output, #none, #err>::IT;
+        let #unanswered = __vc::Unanswered::#begin();
+        let #shape = __vc::Returns::<#entry_output, #none, #err>::IT;
         #infer
         let #shape = #pick_shape;
+        #failure
         #make_key
         let #site = #get_site;
         let #function = __vc::Function::new(#site, __vc::Marker::of(#marker), #settings, #shape, #key, #intent);
-        #find
+        #(#reads)*
+        let #found = #function.find(#unanswered, &[#(&#versions),*], #parameters);
     }
 }
 
 /// A block that holds the function's static, and gives a reference to it.
 fn site(model: &Model) -> TokenStream {
     let Model { options, code, .. } = model;
-    let name = some(options.name.as_ref().map(|name| quote!(#name)));
-    let revision = options.revision.as_ref().map_or(
-        quote!(0),
-        |revision| quote!((#revision) as ::core::primitive::u64),
-    );
-    let persist = options.has("persist");
+    let flag = |name: &str, is_set: bool| {
+        let name = format_ident!("{name}");
+        is_set.then(|| quote!(#name: true,))
+    };
+    let flags = [
+        flag("persist", options.has("persist")),
+        flag(
+            "is_keyed",
+            options.has("helpers") || options.has("refresh_after"),
+        ),
+        flag(
+            "has_computed_version",
+            model.versions.iter().any(|it| it.check != Check::Plain),
+        ),
+        flag("no_audit", options.has("no_audit")),
+    ];
+    let name = options
+        .name
+        .as_ref()
+        .map(|name| quote!(name: ::core::option::Option::Some(#name),));
+    let revision = options.revision.as_ref().map(|revision| {
+        let revision = some(
+            (!options.is_bound_to_build()).then(|| quote!((#revision) as ::core::primitive::u64)),
+        );
+        quote!(revision: #revision,)
+    });
+    let environment = Some(&model.environment)
+        .filter(|it| !it.is_empty())
+        .map(|it| quote!(environment: const { &[#(#it),*] },));
     let restorer = restore::expand(model);
-    let restore = some(restorer.as_ref().map(|_| quote!(__vc_restore)));
+    let restore = restorer
+        .as_ref()
+        .map(|_| quote!(restore: ::core::option::Option::Some(__vc_restore),));
     quote! {{
         enum __vc_path {}
         #restorer
-        static __VC_SITE: __vc::Site = __vc::Site::new(__vc::Source {
-            name: #name,
+        static __VC_SITE: __vc::Site = __vc::Site::new(__vc::Definition {
             path: ::core::any::type_name::<__vc_path>,
             place: ::core::concat!(::core::file!(), ":", ::core::line!(), ":", ::core::column!()),
             code: #code,
-            revision: #revision,
-            persist: #persist,
-            restore: #restore,
+            #name #revision #environment #restore #(#flags)*
+            ..__vc::Definition::DEFAULT
         });
         #[__vc::linkme::distributed_slice(__vc::VERSIONED_CACHE_SITES)]
         #[linkme(crate = __vc::linkme)]
@@ -206,15 +334,21 @@ fn settings(model: &Model) -> Option<TokenStream> {
     let options = &model.options;
     let fields = options.constants().filter_map(|(option, value)| {
         let field = format_ident!("{option}");
-        match (option, bare(value)) {
-            ("name" | "revision", _) => None,
+        let value = match (option, bare(value)) {
+            ("name" | "revision", _) => return None,
             // Arithmetic on literals must be done in `usize`, but a constant may be of any width.
-            ("capacity" | "max_memory", Expr::Path(_)) => {
-                Some(quote_spanned!(at(value)=> #field: __vc::Count::count(#value),))
+            ("capacity" | "max_memory", Expr::Path(_) | Expr::Unary(_)) => {
+                quote_spanned!(at(value)=> __vc::Count::count(#value))
             }
-            ("capacity" | "max_memory", _) => Some(quote!(#field: #value,)),
-            _ => Some(quote_spanned!(at(value)=> #field: __vc::IntoTtl::into_ttl(#value),)),
-        }
+            ("capacity" | "max_memory", _) => quote!(#value),
+            _ => quote_spanned!(at(value)=> __vc::IntoTtl::into_ttl(#value)),
+        };
+        let value = if ["capacity", "refresh_after", "idle"].contains(&option) {
+            some(Some(value))
+        } else {
+            value
+        };
+        Some(quote!(#field: #value,))
     });
     let lru = options.has("policy").then(|| quote!(lru: true,));
     let fields: TokenStream = fields.chain(lru).collect();
@@ -236,7 +370,13 @@ fn callback(f: &Expr) -> TokenStream {
 fn terms(model: &Model) -> TokenStream {
     let options = &model.options;
     let (miss, tenant) = (local("miss"), local("tenant"));
-    let mut terms = TokenStream::new();
+    // The body settles an opaque type, so nothing can be asked about it yet.
+    let compare = if model.is_opaque {
+        quote!(__vc::incapable())
+    } else {
+        quote!((&&&#miss.value_type()).comparer())
+    };
+    let mut terms = quote!(#miss.capable((&&#miss.key_type()).describer(), #compare););
     terms.extend(
         options
             .ttl
@@ -258,6 +398,7 @@ fn terms(model: &Model) -> TokenStream {
         options
             .cache_if
             .iter()
+            .filter(|_| model.batch.is_none())
             .map(callback)
             .map(|f| quote!(#miss.cache_if(#f);)),
     );
@@ -271,8 +412,13 @@ fn terms(model: &Model) -> TokenStream {
         let tenant = some(options.tenant.as_ref().map(|_| quote!(#tenant)));
         let here = at(&model.declared_output);
         let miss = blame(here, &miss);
-        terms.extend(quote_spanned!(here=> #miss.persist(#tenant);));
+        let is_sharded = model
+            .versions
+            .iter()
+            .all(|it| it.is_sharded(options.tenant.as_ref()));
+        terms.extend(quote_spanned!(here=> #miss.persist(#tenant, #is_sharded);));
     }
+    terms.extend(rerun::term(model));
     terms
 }
 

@@ -1,50 +1,79 @@
-//! Code that reads a function's version: for the call at hand, and again later for its dependents.
+//! Code that reads one of a function's versions for the call at hand.
 
-use proc_macro2::TokenStream;
+use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
-use syn::{Expr, Type, visit_mut::VisitMut};
+use syn::{Expr, Type};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     at, blame,
-    key::{keeping, with_owner},
-    local,
+    key::{self, with_owner},
+    list, local, slot,
 };
 use crate::{
     generics,
     model::Model,
     parameters::Role,
     tokens::{bare, name, referent},
-    version::{Argument, Callee, Version, as_constant, is_place},
+    try_rewrite,
+    version::{Argument, Callee, Version, is_place},
 };
 
-/// `(first, (second, ()))`
-fn list(items: impl DoubleEndedIterator<Item = impl ToTokens>) -> TokenStream {
-    items.rfold(quote!(()), |rest, item| quote!((#item, #rest)))
+/// A local that belongs to one argument of one version.
+pub(super) fn numbered(name: &str, version: &Version, number: usize) -> Ident {
+    local(format_args!("{name}{}_{number}", version.element))
 }
 
-fn numbered(name: &str, number: usize) -> proc_macro2::Ident {
-    local(format_args!("{name}{number}"))
-}
-
-/// The list of the locals of this name, one for each argument in this role.
-pub(super) fn locals(version: &Version, name: &str, role: Role) -> TokenStream {
+/// The list of the locals of this name, one for each argument in the slot.
+pub(super) fn locals(version: &Version, name: &str) -> TokenStream {
     list(
         version
-            .with_role(role)
-            .map(|(number, _)| numbered(name, number)),
+            .with_role(Role::Key)
+            .map(|(number, _)| numbered(name, version, number)),
     )
 }
 
+/// The slot's arguments, borrowed.
+pub(super) fn views(version: &Version) -> TokenStream {
+    list(version.with_role(Role::Key).map(|(number, _)| {
+        let (argument, adapter) = (
+            numbered("argument", version, number),
+            numbered("adapter", version, number),
+        );
+        quote!(#adapter.view(#argument))
+    }))
+}
+
+/// A statement that evaluates one argument. A `?` in it evaluates `on_failure`, if there is that.
+pub(super) fn evaluate(
+    version: &Version,
+    number: usize,
+    on_failure: Option<&TokenStream>,
+) -> TokenStream {
+    let (expr, argument) = (
+        &version.arguments[number].expr,
+        numbered("argument", version, number),
+    );
+    let (owner, value) =
+        with_owner(&on_failure.map_or(expr.clone(), |it| try_rewrite::rewritten(expr, it)));
+    quote_spanned!(at(expr)=> #owner let #argument = &(#value);)
+}
+
 /// Statements that evaluate the slot's arguments, and pick how to keep each.
-pub(super) fn arguments(model: &Model, version: &Version) -> TokenStream {
-    let (mut evaluate, mut pick) = (TokenStream::new(), TokenStream::new());
+pub(super) fn arguments(
+    model: &Model,
+    version: &Version,
+    on_failure: Option<&TokenStream>,
+) -> TokenStream {
+    let (mut evaluated, mut picked) = (TokenStream::new(), TokenStream::new());
     for (number, expr) in version.with_role(Role::Key) {
-        let (argument, way) = (numbered("argument", number), numbered("keeping", number));
-        let keeping = keeping(&argument, expr, model.options.has("persist"));
-        let (owner, value) = with_owner(expr);
-        evaluate.extend(quote_spanned!(at(expr)=> #owner let #argument = &(#value);));
-        pick.extend(quote!(let #way = #keeping;));
+        let (argument, adapter) = (
+            numbered("argument", version, number),
+            numbered("adapter", version, number),
+        );
+        let pick = key::adapter(&argument, expr, model.options.has("persist"));
+        evaluated.extend(evaluate(version, number, on_failure));
+        picked.extend(quote!(let #adapter = #pick;));
     }
     // Only the callee can tell the type of a `None` or an `x.into()`, which the pick needs.
     let is_inferred = version
@@ -52,7 +81,7 @@ pub(super) fn arguments(model: &Model, version: &Version) -> TokenStream {
         .any(|(_, it)| !is_place(it) || name(it).is_some_and(|it| it == "None"));
     let infer = is_inferred.then(|| {
         let call = call(version, false, |number, Argument { expr, role, .. }| {
-            let argument = numbered("argument", number);
+            let argument = numbered("argument", version, number);
             match role {
                 Role::Key => coercible(expr, &quote!(__vc::like(#argument))),
                 _ => coercible(expr, &quote!(__vc::like(&(#expr)))),
@@ -60,7 +89,7 @@ pub(super) fn arguments(model: &Model, version: &Version) -> TokenStream {
         });
         quote!(if false { let _ = #call; })
     });
-    quote!(#evaluate #infer #pick)
+    quote!(#evaluated #infer #picked)
 }
 
 /// A generic call that stands for the argument `expr`. Its type is settled before the compiler sees
@@ -70,69 +99,79 @@ fn coercible(expr: &Expr, call: &TokenStream) -> TokenStream {
 }
 
 /// An argument for the call at hand, such that the parameters are left for the body.
-fn passed(version: &Version, number: usize, argument: &Argument) -> TokenStream {
+fn passed(model: &Model, version: &Version, number: usize, argument: &Argument) -> TokenStream {
     let Argument {
         expr,
         role,
         moves,
         declared,
+        ..
     } = argument;
     let is_receiver = number == 0 && matches!(version.callee, Callee::Method(..));
     let is_mutable = matches!(declared, Some(Type::Reference(it)) if it.mutability.is_some());
-    let (evaluated, way) = (numbered("argument", number), numbered("keeping", number));
+    let (evaluated, adapter) = (
+        numbered("argument", version, number),
+        numbered("adapter", version, number),
+    );
     match role {
         Role::Key if is_receiver => quote!(#evaluated),
-        Role::Key => coercible(expr, &quote!(#way.pass(#evaluated))),
+        Role::Key => coercible(expr, &quote!(#adapter.pass(#evaluated))),
         _ if !is_receiver && is_mutable && name(expr).is_some() => {
             quote_spanned!(at(expr)=> &mut *#expr)
         }
         _ if is_receiver || !moves => quote!(#expr),
         Role::Handle if declared.is_some() => {
-            let kept = keep_handle(argument);
-            quote!(#kept.pass())
+            let keeper = slot::keeper(model, referent(expr));
+            quote!(#keeper.pass(&#expr))
         }
         _ => quote_spanned!(at(expr)=> ::core::clone::Clone::clone(&#expr)),
     }
 }
 
-/// A clone of a handle. A `&'static` one is kept as it is, so what it points to needn't be `Clone`.
-fn keep_handle(argument: &Argument) -> TokenStream {
-    let handle = referent(&argument.expr);
-    match argument.static_pointee() {
-        Some(_) => quote_spanned!(at(handle)=> __vc::Handle::of(&#handle).keeper().keep(&#handle)),
-        None => quote_spanned!(at(handle)=> (&&__vc::Handle::of(&#handle)).keeper().keep(&#handle)),
-    }
-}
-
-/// Statements that leave the answer or the miss in the local `found`.
-pub(super) fn find(model: &Model, version: &Version) -> TokenStream {
-    let [shape, function, found, read, slot] =
-        ["shape", "function", "found", "read", "version"].map(local);
-    let (arguments, callee) = (arguments(model, version), bind_callee(version));
-    let call = call(version, true, |number, it| passed(version, number, it));
-    let awaited = &version.awaited;
-    let call = quote!(#call #awaited);
-    let checked = match version.fallible {
-        true => quote_spanned!(at(&version.expr)=> __vc::or_return(#shape, __vc::attempt(#call))),
-        false => quote!(::core::result::Result::Ok(#call)),
-    };
-    let views = list(version.with_role(Role::Key).map(|(number, _)| {
-        let (argument, way) = (numbered("argument", number), numbered("keeping", number));
-        quote!(#way.view(#argument))
-    }));
-    let (describe, reader) = (
-        describe(model, version, &quote!(#function.tag())),
-        reader(version),
+/// Statements that read the version into its local `own`. If that fails they evaluate `on_failure`,
+/// with what the function is to return in the local `result`.
+pub(super) fn read(
+    model: &Model,
+    version: &Version,
+    on_failure: &TokenStream,
+    is_helper: bool,
+) -> TokenStream {
+    let [shape, function, read, described, result] =
+        ["failure", "function", "read", "version", "result"].map(local);
+    let (own, make) = (numbered("own", version, 0), numbered("make", version, 0));
+    let (arguments, callee) = (
+        arguments(model, version, is_helper.then_some(on_failure)),
+        bind_callee(version),
     );
-    let blocks = version.awaited.is_none();
-    let (make_read, find) = match model.is_async {
+    let (call, awaited) = (
+        call(version, true, |number, it| {
+            passed(model, version, number, it)
+        }),
+        &version.awaited,
+    );
+    let checked = match version.fallible {
+        true => {
+            quote_spanned!(at(&version.expr)=> __vc::or_return(#shape, __vc::attempt(#call #awaited)))
+        }
+        false => quote!(::core::result::Result::Ok(#call #awaited)),
+    };
+    let object = match key::object_of(model, version) {
+        Some(object) => quote!(__vc::object(&#object)),
+        None => quote!(0),
+    };
+    let (views, describe) = (
+        views(version),
+        describe(model, version, &quote!(#function.tag()), &object),
+    );
+    let (slot, blocks) = (slot::of_call(model, version), version.awaited.is_none());
+    let (make_read, finish) = match model.is_async {
         true => (
             quote!(__vc::Read::later(#shape, async { #checked })),
-            quote!(find_versioned_async(#slot, #views, #read, &|| #reader, #blocks).await),
+            quote!(read_async(#described, #views, #read, &#make, #blocks).await),
         ),
         false => (
             quote!(__vc::Read::now(#shape, || #checked)),
-            quote!(find_versioned(#slot, #views, #read, &|| #reader)),
+            quote!(read(#described, #views, #read, &#make)),
         ),
     };
     quote! {
@@ -140,18 +179,27 @@ pub(super) fn find(model: &Model, version: &Version) -> TokenStream {
         #callee
         let #read = #make_read;
         #describe
-        let #found = #function.#find;
+        let #make = || #slot;
+        let #own = match #function.#finish {
+            ::core::result::Result::Ok(#own) => #own,
+            ::core::result::Result::Err(#result) => #on_failure,
+        };
     }
 }
 
 /// Names the function once, so that the call settles its type arguments. A method has no type of
-/// its own, so that of its receiver stands in, unless it is among the slot's arguments.
+/// its own, so those of its receiver or handles stand in.
 pub(super) fn bind_callee(version: &Version) -> TokenStream {
     let callee = match (&version.callee, version.arguments.first()) {
         (Callee::Function(function), _) => quote!(#function),
         (Callee::Method(..), Some(Argument { expr, role, .. })) if *role != Role::Key => {
             quote!(__vc::Handle::of(&#expr))
         }
+        (Callee::MethodOfGlobal(..), _) => list(
+            version
+                .with_role(Role::Handle)
+                .map(|(_, it)| quote!(__vc::Handle::of(&#it))),
+        ),
         _ => quote!(()),
     };
     let name = local("callee");
@@ -160,50 +208,65 @@ pub(super) fn bind_callee(version: &Version) -> TokenStream {
 
 /// Statements that leave the version function's description in the local `version`. `own_tag` is
 /// for a function that can't be told from others, whose slots are then not shared.
-pub(super) fn describe(model: &Model, version: &Version, own_tag: &TokenStream) -> TokenStream {
-    let [callee, read, slot] = ["callee", "read", "version"].map(local);
-    let tag = match &version.callee {
-        Callee::Function(_) => {
-            quote!((if __vc::Version::is_item(#callee) { 0 } else { #own_tag }, ::core::option::Option::None))
-        }
-        Callee::Method(method, types) => {
+pub(super) fn describe(
+    model: &Model,
+    version: &Version,
+    own_tag: &TokenStream,
+    object: &TokenStream,
+) -> TokenStream {
+    let [callee, read, described, site] = ["callee", "read", "version", "site"].map(local);
+    // Two elements of a tuple may be expressions of one type.
+    let (element, text) = (version.element, |it: &dyn ToTokens| {
+        it.to_token_stream().to_string().replace(' ', "")
+    });
+    let of_element =
+        |tag: &TokenStream| quote!(((#tag) ^ (#element as ::core::primitive::u64) << 56));
+    let of_site = of_element(&if generics::are_used(&version.expr, model) {
+        own_tag.clone()
+    } else {
+        quote!(#site.tag())
+    });
+    let own_tag = of_element(own_tag);
+    let (tag, name) = match &version.callee {
+        Callee::Function(_) => (
+            quote!(if __vc::Version::is_item(#callee) { 0 } else { #own_tag }),
+            None,
+        ),
+        Callee::Method(method, Some(_)) => (own_tag, Some(method.to_string())),
+        Callee::Method(method, None) => {
             // Which trait a method is of depends on the imports, so only one file's calls share a slot.
-            let place = format!("{}:{method}", method.span().unwrap().file());
-            let tag = xxh3_64(place.as_bytes()) | 1;
-            let tag = if types.is_some() {
-                own_tag.clone()
-            } else {
-                quote!(#tag)
+            let tag = xxh3_64(format!("{}:{method}", method.span().unwrap().file()).as_bytes()) | 1;
+            (quote!(#tag), Some(method.to_string()))
+        }
+        Callee::MethodOfGlobal(receiver, method, types) => {
+            let of_method = xxh3_64(method.to_string().as_bytes());
+            let tag = match (bare(receiver), types) {
+                (Expr::Path(_), None) => {
+                    quote!((&&__vc::Receiver(&#receiver)).tag_of_slots(#of_method, #of_site))
+                }
+                _ => of_site,
             };
-            let name = method.to_string();
-            quote!((#tag, ::core::option::Option::Some(#name)))
+            (tag, Some(format!("{}.{method}", text(receiver))))
         }
         // The same words may mean something else in another function.
-        Callee::MethodOfGlobal(_) | Callee::Expression(_) => {
-            let site = local("site");
-            let tag = match generics::are_used(&version.expr, model) {
-                true => own_tag.clone(),
-                false => quote!(#site.tag()),
-            };
-            quote!((#tag, ::core::option::Option::Some("its own expression")))
-        }
+        Callee::Expression(expr) => (of_site, Some(text(expr))),
     };
-    let ways = locals(version, "keeping", Role::Key);
+    let (name, adapters) = (
+        super::some(name.map(|name| quote!(#name))),
+        locals(version, "adapter"),
+    );
     let blamed = blame(at(&version.expr), &read);
     let stored = model
         .options
         .has("persist")
         .then(|| quote_spanned!(at(&version.expr)=> .stored()));
-    let sharded = version.is_sharded(model.options.tenant.as_ref());
     quote_spanned! {at(&version.expr)=>
-        let #read = #blamed.comparable() #stored;
-        let #slot = #read.version(#callee, #tag, #ways, #sharded);
-        let #slot = #slot.encoded((&&#slot.arguments()).encoder(), (&&#slot.value()).encoder());
+        let (#read, #described) = #blamed.comparable() #stored.version(#callee, (#tag, #name), #adapters, (#element, #object));
     }
 }
 
 /// The call of the version function, without its `.await` or `?`.
-fn call(
+pub(super) fn call(
     version: &Version,
     through_local: bool,
     argument: impl Fn(usize, &Argument) -> TokenStream,
@@ -215,83 +278,15 @@ fn call(
         .map(|(number, it)| argument(number, it));
     let callee = match &version.callee {
         Callee::Function(function) if through_local => {
-            let mut callee = local("callee");
-            callee.set_span(at(function));
-            quote!(#callee)
+            blame(at(function), &local("callee")).into_token_stream()
         }
         Callee::Function(function) => quote_spanned!(at(function)=> (&#function)),
         Callee::Method(method, types) => {
             let receiver = arguments.next();
             quote!((#receiver).#method #types)
         }
-        Callee::MethodOfGlobal(method) => method.clone(),
+        Callee::MethodOfGlobal(receiver, method, types) => quote!((#receiver).#method #types),
         Callee::Expression(expr) => return quote!((#expr)),
     };
     quote_spanned!(at(&version.expr)=> #callee(#(#arguments),*))
-}
-
-/// A kept argument, as the version function takes it. That may ask for a `&'static`.
-fn lent(number: usize, argument: &Argument) -> TokenStream {
-    let expr = &argument.expr;
-    let (kept, way) = (numbered("kept", number), numbered("keeping", number));
-    let is_flat = |ty: &Type| !ty.to_token_stream().to_string().contains('&');
-    let way = blame(at(expr), &way);
-    if as_constant(bare(expr)).is_some() {
-        quote!(#expr)
-    } else if name(expr).is_some() && argument.static_pointee().is_some_and(is_flat) {
-        quote_spanned!(at(expr)=> #way.lend(__vc::interned(#way, &#kept), __vc::no_scratch()))
-    } else {
-        quote_spanned!(at(expr)=> #way.lend(&#kept, &mut ::core::default::Default::default()))
-    }
-}
-
-/// The version as an `Option`, read with kept arguments and handles.
-pub(super) fn call_again(version: &Version, through_local: bool) -> TokenStream {
-    let call = call(version, through_local, |number, argument| {
-        if argument.role == Role::Key {
-            return lent(number, argument);
-        }
-        let handle = blame(at(&argument.expr), &numbered("handle", number));
-        let mut expr = argument.expr.clone();
-        ReplaceName(quote_spanned!(at(&expr)=> #handle.lend())).visit_expr_mut(&mut expr);
-        quote!(#expr)
-    });
-    let awaited = &version.awaited;
-    let call = quote!(#call #awaited);
-    match version.fallible {
-        true => quote_spanned!(at(&version.expr)=> __vc::attempt(#call).succeeded()),
-        false => quote!(::core::option::Option::Some(#call)),
-    }
-}
-
-/// What calls the version function again, if anything can.
-pub(super) fn reader(version: &Version) -> TokenStream {
-    if !version.can_be_read_again() {
-        return quote!(::core::option::Option::None);
-    }
-    let handles = version
-        .arguments
-        .iter()
-        .filter(|it| it.role == Role::Handle);
-    let clones = list(handles.map(keep_handle));
-    let (handles, kept) = (
-        locals(version, "handle", Role::Handle),
-        locals(version, "kept", Role::Key),
-    );
-    let (slot, call) = (local("version"), call_again(version, false));
-    match version.awaited {
-        Some(_) => quote!(#slot.async_reader(#clones, move |#handles, #kept| async move { #call })),
-        None => quote!(#slot.reader(#clones, move |#handles, #kept| #call)),
-    }
-}
-
-struct ReplaceName(TokenStream);
-
-impl VisitMut for ReplaceName {
-    fn visit_expr_mut(&mut self, expr: &mut Expr) {
-        match expr {
-            Expr::Path(_) => *expr = Expr::Verbatim(self.0.clone()),
-            _ => syn::visit_mut::visit_expr_mut(self, expr),
-        }
-    }
 }

@@ -45,9 +45,6 @@ struct Shop;
 impl Shop {
     #[versioned_cache]
     fn mutable(&mut self) {}
-
-    #[versioned_cache(helpers)]
-    fn helpers(&self) {}
 }
 
 trait Source {

@@ -1,0 +1,210 @@
+//! One call, from top to bottom. It has three tiers, and most calls end in the first.
+//!
+//! 1. [`fetch_hot`] is a hit that needs no session. It knows its types and takes no lock.
+//! 2. [`fetch_warm`] is any other hit that needs no waiting. It still borrows the key.
+//! 3. [`fetch`] owns the key, and may wait: for a store, for a version, or for another caller's run.
+//!    It gives an answer, or a [`Run`] whose holder executes the body and commits its result.
+//!
+//! None of them judges an entry. They ask `validate`.
+
+use std::{any::Any, sync::Arc};
+
+use smallvec::SmallVec;
+
+use super::{
+    Call, OwnVersion, Run, audit, refresh,
+    validate::{self, Caller, Found, Verdict},
+};
+use crate::{
+    base::{
+        dyn_key::{DynKey, Matcher},
+        shared::Shared,
+        wait::{Wait, complete},
+    },
+    graph::{Entry, InnerCall, Parameter},
+    memory,
+    session::{
+        SessionKind, SessionRef,
+        scope::{self, Intent, Scope, SessionFor, Tier},
+    },
+    table::Table,
+};
+
+/// A call that borrows its arguments.
+pub(crate) struct Lookup<'a> {
+    pub(crate) table: &'static Table,
+    pub(crate) hash: u64,
+    pub(crate) key: Matcher<'a>,
+    pub(crate) own_key: &'a dyn Fn() -> Arc<dyn DynKey>,
+    pub(crate) intent: Intent,
+    pub(crate) wait: Wait,
+    pub(crate) versions: &'a [&'a dyn OwnVersion],
+    pub(crate) parameters: &'a [Parameter<'a>],
+}
+
+pub(crate) enum Warm {
+    Hit(Entry),
+    Cold(Box<Call>),
+}
+
+pub(crate) enum Fetched {
+    Hit(Entry),
+    Run(Run),
+}
+
+#[inline(always)]
+pub(crate) fn fetch_hot<K: Any, V: Any + Clone>(
+    table: &Table,
+    hash: u64,
+    matches: impl Fn(&K) -> bool,
+    versions: &[&dyn OwnVersion],
+) -> Option<V> {
+    let is_alone = scope::is_empty();
+    if !is_alone && !scope::with(is_plain_body) {
+        return None;
+    }
+    let pin = memory::pin();
+    let entry = table.memory.peek::<K, V>(&pin, hash, matches)?;
+    let header = &entry.header;
+    if !validate::is_valid_shallow(table, header, versions) || table.audit_share > 0.0 {
+        return None;
+    }
+    if !is_alone {
+        // Routes for handles would need the call's parameters.
+        header.extras().is_none().then_some(())?;
+        let oldest_read = versions
+            .iter()
+            .map(|own| own.read_at())
+            .min()
+            .unwrap_or(u64::MAX);
+        let call = InnerCall {
+            of: &table.identity,
+            header,
+            oldest_read,
+            parameters: &[],
+        };
+        scope::with(|scope| scope.frame.map(|caller| caller.add_call(call)));
+    }
+    table.note_hit(header, &pin);
+    Some(entry.payload.value.clone())
+}
+
+/// Whether this is a cached body in no session of the user's, where no answer has to be held.
+#[inline(always)]
+fn is_plain_body(scope: &Scope<'_>) -> bool {
+    scope.mode.is_none()
+        && scope.helper.is_none()
+        && scope
+            .session
+            .is_some_and(|it| it.kind == SessionKind::Implicit)
+}
+
+pub(crate) fn fetch_warm(lookup: &Lookup<'_>, scope: &Scope<'_>) -> Warm {
+    let &Lookup {
+        table,
+        key,
+        intent,
+        wait,
+        parameters,
+        ..
+    } = lookup;
+    let hash = lookup.hash ^ scope.salt();
+    let (in_force, implicit) = (
+        scope.session_for_call(wait == Wait::Yield),
+        std::cell::OnceCell::new(),
+    );
+    let session = match in_force {
+        SessionFor::ThisCall(session) => session,
+        _ => implicit.get_or_init(|| SessionRef::new(SessionKind::Implicit)),
+    };
+    let is_call = intent == Intent::Call && scope.transaction().is_none();
+    let generation = session.generation();
+    let held = is_call
+        .then(|| session.answer(table.call_key(hash, key)))
+        .flatten();
+    let is_shared = session.kind != SessionKind::Isolated;
+    let candidate = (held.is_none() && is_shared)
+        .then(|| table.memory.find(hash, key))
+        .flatten();
+
+    let like = held.as_ref().map(|held| &held.0).or(candidate.as_ref());
+    let versions = lookup
+        .versions
+        .iter()
+        .filter_map(|own| own.session_read(session, like));
+    let versions: SmallVec<_> = versions.collect();
+    let mut caller = Caller::new(table, hash, (session, generation), &versions, scope, wait);
+    (caller.parameters, caller.may_wait) = (parameters, false);
+    if scope.frame.is_some() {
+        caller.keep_present_handles();
+    }
+    if let Some(found) = is_call
+        .then(|| validate::held(&caller, key, held, in_force))
+        .flatten()
+    {
+        return Warm::Hit(caller.serve(None, found, Some(Tier::Session)));
+    }
+
+    let verdict = candidate
+        .as_ref()
+        .filter(|_| is_call)
+        .map(|entry| complete(validate::entry(&caller, entry, None)));
+    let mut is_audited = None;
+    if let (Some(Verdict::Valid(oldest_read)), Some(entry)) = (&verdict, &candidate)
+        && !*is_audited.insert(audit::picks(&caller, entry))
+        && !refresh::is_wanted(&caller, entry)
+    {
+        let found = Found {
+            entry: entry.clone(),
+            oldest_read: *oldest_read,
+        };
+        return Warm::Hit(caller.serve(Some(key), found, Some(Tier::Memory)));
+    }
+
+    caller.keep_present_handles();
+    let session = (implicit.get().unwrap_or(session).clone(), generation);
+    let mut call = Call::in_session(
+        Shared::Static(table),
+        ((lookup.own_key)(), hash),
+        scope,
+        (session, in_force),
+        parameters,
+    );
+    call.prepare(intent, wait, versions);
+    call.note_warm_look(candidate, verdict, is_audited);
+    Warm::Cold(call)
+}
+
+pub(crate) async fn fetch(mut call: Box<Call>, parameters: &[Parameter<'_>]) -> Fetched {
+    call.catch_up().await;
+    if call.uses_cache() {
+        if let Some(found) = call.find_in_memory_or_claim(parameters).await {
+            return call.conclude(found, Tier::Memory);
+        }
+        // From here on, other callers of this key wait for us.
+        if call.may_be_cut_off()
+            && let Some(found) = Box::pin(call.revalidate(parameters)).await
+        {
+            return call.conclude(found, Tier::Memory);
+        }
+        if call.uses_store()
+            && let Some(found) = call.find_in_store_or_lease(parameters).await
+        {
+            return call.conclude(found, Tier::Store);
+        }
+    }
+    Fetched::Run(call.begin())
+}
+
+impl Call {
+    /// Serves a valid result, unless an audit or a refresh needs this caller to run the body too.
+    pub(super) fn conclude(mut self: Box<Self>, found: Found, tier: Tier) -> Fetched {
+        if self.takes_audit(&found) {
+            return Fetched::Run(self.begin_audit(found, tier));
+        }
+        if self.must_refresh_itself(&found) {
+            return Fetched::Run(self.begin());
+        }
+        Fetched::Hit(self.serve(found, Some(tier)))
+    }
+}

@@ -1,0 +1,201 @@
+//! The first look of every call. A hit ends here.
+
+use std::{any::Any, marker::PhantomData, mem, sync::Arc};
+
+use super::{
+    key::Borrowed,
+    miss::Miss,
+    returns::{Shape, Types},
+};
+use crate::{
+    base::{dyn_key::DynKey, hashing, wait::Wait},
+    engine::{self, Lookup, OwnVersion, Warm},
+    graph::Parameter,
+    session::{
+        Frame,
+        scope::{self, Intent},
+    },
+    table::{
+        Settings,
+        site::{Instance, Marker, Site},
+    },
+};
+
+/// One call of a cached function of shape `S`, with its borrowed key.
+#[derive(Clone, Copy)]
+pub struct Function<S, Q> {
+    pub(super) instance: &'static Instance,
+    pub(super) key: Q,
+    pub(super) intent: Intent,
+    shape: PhantomData<S>,
+}
+
+/// The function's answer, or what is needed to get one.
+pub enum Found<S: Types, K> {
+    /// The answer.
+    Answer(S::Result),
+    /// No answer yet.
+    Miss(Miss<S, K>),
+}
+
+/// Made before any option is evaluated. If the call ends while this lives, by a `?`, a panic or a
+/// dropped future, the calling function got no answer and is not cached.
+pub struct Unanswered<C>(C);
+
+/// Says which cached call is the calling one.
+pub trait Calling {
+    /// Whether the call that it belongs to is async.
+    const IS_ASYNC: bool;
+    /// The call has an answer, or the engine is in charge of it now.
+    fn finish(self);
+}
+
+/// A sync call ends where it began, so the caller is whichever body is running then.
+pub struct RunningBody;
+
+/// An async call may be dropped anywhere, so it counts itself in its caller's frame.
+pub struct CallingFrame(Option<Arc<Frame>>);
+
+impl Unanswered<RunningBody> {
+    /// For a sync call.
+    #[inline(always)]
+    pub fn now() -> Self {
+        Self(RunningBody)
+    }
+}
+
+impl Unanswered<CallingFrame> {
+    /// For an async call.
+    #[inline(always)]
+    pub fn later() -> Self {
+        let caller = scope::with(|scope| scope.frame.cloned());
+        Self(CallingFrame(
+            caller.inspect(|caller| caller.begin_inner_call()),
+        ))
+    }
+}
+
+impl Drop for RunningBody {
+    fn drop(&mut self) {
+        scope::set_uncacheable();
+    }
+}
+
+impl Calling for RunningBody {
+    const IS_ASYNC: bool = false;
+
+    #[inline(always)]
+    fn finish(self) {
+        mem::forget(self);
+    }
+}
+
+impl Calling for CallingFrame {
+    const IS_ASYNC: bool = true;
+
+    #[inline(always)]
+    fn finish(self) {
+        self.0.inspect(|caller| caller.end_inner_call());
+    }
+}
+
+impl<S: Shape, Q: Borrowed> Function<S, Q> {
+    /// A call of the instance that `marker` names.
+    #[inline(always)]
+    pub fn new(
+        site: &'static Site,
+        marker: Marker,
+        settings: fn() -> Settings,
+        _: S,
+        key: Q,
+        intent: Intent,
+    ) -> Self {
+        Self {
+            instance: site.instance::<Q::Owned, S::Value>(marker, settings),
+            key,
+            intent,
+            shape: PhantomData,
+        }
+    }
+
+    /// A number that no other function or instance has.
+    pub fn tag(self) -> u64 {
+        std::ptr::from_ref(self.instance).addr() as u64
+    }
+
+    /// Looks for the result. `parameters` are the call's skipped parameters and handles.
+    #[inline]
+    pub fn find<C: Calling>(
+        self,
+        unanswered: Unanswered<C>,
+        versions: &[&dyn OwnVersion],
+        parameters: &[Parameter<'_>],
+    ) -> Found<S, Q::Owned> {
+        let hit = match (self.intent, versions) {
+            (Intent::Call, []) => hot_without_versions(self.instance, self.key),
+            (Intent::Call, _) => hot(self.instance, self.key, versions),
+            _ => None,
+        };
+        let wait = if C::IS_ASYNC {
+            Wait::Yield
+        } else {
+            Wait::Block
+        };
+        let found = match hit {
+            Some(value) => Found::Answer(S::result(value)),
+            None => self.find_further(wait, versions, parameters),
+        };
+        unanswered.0.finish();
+        found
+    }
+
+    #[inline(never)]
+    fn find_further(
+        self,
+        wait: Wait,
+        versions: &[&dyn OwnVersion],
+        parameters: &[Parameter<'_>],
+    ) -> Found<S, Q::Owned> {
+        let table = &self.instance.table;
+        let warm = scope::with(|scope| {
+            let lookup = Lookup {
+                table,
+                hash: hashing::quick(table.seed, &self.key),
+                key: &|other| other.get().is_some_and(|other| self.key.matches(other)),
+                own_key: &|| Arc::new(self.key.own()) as Arc<dyn DynKey>,
+                intent: scope.intent_for(&table.identity, self.intent),
+                wait,
+                versions,
+                parameters,
+            };
+            engine::fetch_warm(&lookup, scope)
+        });
+        match warm {
+            Warm::Hit(entry) => Found::Answer(S::result(entry.value::<S::Value>().clone())),
+            Warm::Cold(call) => {
+                Found::Miss(Miss::new(self.instance, call, hashing::size(&self.key)))
+            }
+        }
+    }
+}
+
+/// It takes and gives a few words, which pass in registers, and all functions of these types share it.
+#[inline(never)]
+fn hot_without_versions<Q: Borrowed, V: Any + Clone>(instance: &Instance, key: Q) -> Option<V> {
+    hot(instance, key, &[])
+}
+
+#[inline(always)]
+fn hot<Q: Borrowed, V: Any + Clone>(
+    instance: &Instance,
+    key: Q,
+    versions: &[&dyn OwnVersion],
+) -> Option<V> {
+    let table = &instance.table;
+    engine::fetch_hot::<Q::Owned, V>(
+        table,
+        hashing::quick(table.seed, &key),
+        |other| key.matches(other),
+        versions,
+    )
+}

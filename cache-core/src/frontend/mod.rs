@@ -1,0 +1,8 @@
+//! What users call: the attribute's expansion, named caches, cached sources and transactions.
+
+pub mod function;
+pub(crate) mod named;
+pub(crate) mod source;
+pub(crate) mod transaction;
+
+pub use function::Outcome;
