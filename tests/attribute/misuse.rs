@@ -4,14 +4,14 @@ use std::fs;
 
 #[test]
 fn each_misuse_gives_its_error() {
-    trybuild::TestCases::new().compile_fail("tests/attribute/misuse/*.rs");
+    trybuild::TestCases::new().compile_fail("attribute/misuse/*.rs");
 }
 
 /// A case has a function for each misuse, so a second error for any of them shows in the count.
 #[test]
 fn no_misuse_gives_two() {
     let mut cases = 0;
-    for entry in fs::read_dir("tests/attribute/misuse").unwrap() {
+    for entry in fs::read_dir("attribute/misuse").unwrap() {
         let path = entry.unwrap().path();
         if path.extension().is_some_and(|it| it == "rs") {
             let misuses = fs::read_to_string(&path)

@@ -14,7 +14,11 @@ use tempfile::TempDir;
 static PROGRAMS: LazyLock<Vec<PathBuf>> = LazyLock::new(|| {
     let mut cargo = Command::new(env!("CARGO"));
     cargo.args(["build", "--quiet", "--offline", "--message-format=json"]);
-    cargo.args(["--example=quickstart", "--example=wiki"]);
+    cargo.args([
+        "--package=versioned-cache",
+        "--example=quickstart",
+        "--example=wiki",
+    ]);
     let built = cargo.stderr(Stdio::inherit()).output().unwrap();
     assert!(built.status.success(), "the examples don't build");
     let messages = serde_json::Deserializer::from_slice(&built.stdout).into_iter();

@@ -164,7 +164,7 @@ fn text_stays_text() {
 #[test]
 fn the_sample_pages_render() {
     let folder = Folder::with(&[]);
-    let pages = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/wiki_pages");
+    let pages = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/wiki_pages");
     assert_eq!(
         build(folder.command("wiki").args([pages, "../out"])).len(),
         7

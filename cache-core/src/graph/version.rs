@@ -96,8 +96,10 @@ pub enum Reread {
     /// No version.
     Failed,
     /// A version or none, once this has been awaited.
-    Later(Pin<Box<dyn Future<Output = Option<Arc<dyn DynKey>>> + Send>>),
+    Later(LaterVersion),
 }
+
+type LaterVersion = Pin<Box<dyn Future<Output = Option<Arc<dyn DynKey>>> + Send>>;
 
 impl Slot {
     #[inline]

@@ -180,7 +180,7 @@ fn parameters(model: &Model) -> TokenStream {
             options
                 .per_call()
                 .filter(|it| {
-                    Some(*it).map(std::ptr::from_ref)
+                    Some(std::ptr::from_ref(*it))
                         != options.version.as_ref().map(std::ptr::from_ref)
                 })
                 .flat_map(names)

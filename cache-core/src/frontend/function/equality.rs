@@ -22,6 +22,7 @@ pub(super) fn same<T: Eq + ?Sized + 'static>(a: &T, b: &T) -> bool {
     macro_rules! by_bytes {
         ($($type:ty: |$it:ident| $paths:expr;)*) => {$(
             if let (Some(a), Some(b)) = (cast::<T, $type>(a), cast::<T, $type>(b)) {
+                #[allow(clippy::needless_lifetimes, clippy::ptr_arg, reason = "one signature serves all the types")]
                 fn bytes<'a>($it: &'a $type) -> impl Iterator<Item = &'a std::ffi::OsStr> {
                     $paths.into_iter().map(|path| AsRef::<Path>::as_ref(path).as_os_str())
                 }

@@ -164,7 +164,10 @@ impl<S: Shape, K: Owned> Miss<S, K> {
 
     /// The `weigh` option.
     pub fn weigh(&mut self, weigh: fn(&S::Value) -> usize) {
-        self.stage.open().0.set_weigh(weigher(weigh));
+        self.stage
+            .open()
+            .0
+            .set_weigh(Box::new(move |value| value.downcast_ref().map_or(0, weigh)));
     }
 
     /// The `cache_if` option.
@@ -290,10 +293,4 @@ impl<S: Shape> Future for Peek<'_, S> {
 /// Runs a future of a sync function's helper.
 pub fn now<T>(future: impl Future<Output = T>) -> T {
     complete(future)
-}
-
-fn weigher<V: std::any::Any>(
-    weigh: fn(&V) -> usize,
-) -> Box<dyn Fn(&dyn std::any::Any) -> usize + Send + Sync> {
-    Box::new(move |value| value.downcast_ref().map_or(0, weigh))
 }

@@ -97,8 +97,8 @@ impl<S: Shape, K: Owned> Miss<S, K> {
     fn enter(self) -> Next<S, K> {
         match self.stage.fetch(&[]) {
             Fetched::Hit(entry) => Next::Answer(answer_of::<S>(&entry)),
-            // SAFETY: `run` finishes or drops the guard before it returns.
             Fetched::Run(run) => {
+                // SAFETY: `run` finishes or drops the guard before it returns.
                 Next::Body(Running(unsafe { run.enter() }, self.cache_if, PhantomData))
             }
         }
