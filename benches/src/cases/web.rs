@@ -72,8 +72,8 @@ fn throughput(shop: &Server) -> Row {
     });
     let figures = [
         (OURS, ours),
-        ("version query, outside the layer", baseline),
-        ("version query, behind the layer", in_session),
+        ("version queries, outside the layer", baseline),
+        ("version queries, behind the layer", in_session),
     ];
     let row = Row::new(
         "Requests a second, warm, 32 connections",

@@ -1,9 +1,9 @@
 //! The shop's data: its watched tables, the cached queries that rest on them, and the write.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
-use sqlx::{PgPool, SqlitePool, query, query_as, query_scalar};
+use sqlx::{PgPool, QueryBuilder, SqlitePool, query, query_as, query_scalar};
 use versioned_cache::{sql::Watch, versioned_cache};
 
 use crate::problem::Problem;
@@ -42,7 +42,7 @@ pub(crate) struct Report {
     pub(crate) pairs: Vec<(String, String, i64)>,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Product {
     pub(crate) id: i64,
     pub(crate) name: String,
@@ -59,6 +59,12 @@ impl From<(i64, String, i64, i64)> for Product {
             sold,
         }
     }
+}
+
+#[derive(Clone, Serialize)]
+pub(crate) struct Price {
+    name: String,
+    cents: i64,
 }
 
 const SALES: &str = "
@@ -79,9 +85,9 @@ const SET_PRICE: &str = "
     ON CONFLICT (tenant, name) DO UPDATE SET cents = excluded.cents";
 
 impl Repository {
-    /// The version of one tenant's products, or of all. A request reads each version once, however
-    /// many calls need it.
-    pub(crate) async fn products_version(&self, tenant: Option<&str>) -> sqlx::Result<String> {
+    /// The version of one tenant's products. A request reads each version once, however
+    /// many calls need it. For that, functions in different files name it by its path.
+    pub(crate) async fn products_version(&self, tenant: &str) -> sqlx::Result<String> {
         metrics::counter!("shop_version_queries_total").increment(1);
         on_pool!(self, pool => PRODUCTS.rows(pool, tenant).await)
     }
@@ -91,17 +97,41 @@ impl Repository {
         on_pool!(self, pool => ORDER_LINES.all(pool).await)
     }
 
-    pub(crate) async fn version(&self, tenant: &str) -> sqlx::Result<(String, String)> {
-        Ok((
-            self.products_version(Some(tenant)).await?,
-            self.orders_version().await?,
-        ))
+    async fn tenants_version(&self) -> sqlx::Result<String> {
+        on_pool!(self, pool => PRODUCTS.all(pool).await)
     }
 
-    #[versioned_cache(name = "tenants", version = self.products_version(None).await?, handle(self))]
+    #[versioned_cache(name = "tenants", version = self.tenants_version().await?, handle(self))]
     pub(crate) async fn tenants(&self) -> sqlx::Result<Vec<String>> {
         let names = "SELECT DISTINCT tenant FROM products ORDER BY tenant";
         on_pool!(self, pool => query_scalar(names).fetch_all(pool).await)
+    }
+
+    /// Each id is cached by itself, and so is its absence. The body gets only those that missed.
+    #[versioned_cache(
+        name = "prices",
+        batch(id in ids),
+        version = Repository::products_version(self, tenant).await?,
+        handle(self),
+        cache_none
+    )]
+    pub(crate) async fn prices(
+        &self,
+        tenant: &str,
+        ids: &[i64],
+    ) -> sqlx::Result<BTreeMap<i64, Price>> {
+        metrics::counter!("shop_price_queries_total").increment(1);
+        metrics::counter!("shop_prices_queried_total").increment(ids.len() as u64);
+        let rows: Vec<(i64, String, i64)> = on_pool!(self, pool => {
+            let mut select = QueryBuilder::new("SELECT id, name, cents FROM products WHERE tenant = ");
+            select.push_bind(tenant).push(" AND id IN");
+            select.push_tuples(ids, |mut list, id| _ = list.push_bind(id));
+            select.build_query_as().fetch_all(pool).await?
+        });
+        Ok(rows
+            .into_iter()
+            .map(|(id, name, cents)| (id, Price { name, cents }))
+            .collect())
     }
 
     /// Adds a product or changes its price. Nothing is invalidated: the triggers move the version,
@@ -127,7 +157,10 @@ impl Repository {
 /// is a free function so that the page can ask `report::explain`.
 #[versioned_cache(
     name = "report",
-    version = Repository::version(db, tenant).await?,
+    version = (
+        Repository::products_version(db, tenant).await?,
+        Repository::orders_version(db).await?,
+    ),
     tenant = tenant,
     handle(db),
     persist,

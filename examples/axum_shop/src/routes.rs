@@ -14,7 +14,7 @@ use axum::{
     routing::{get, post},
 };
 use metrics_exporter_prometheus::PrometheusHandle;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use versioned_cache::{tower::SessionLayer, versioned_cache};
 
 use crate::{
@@ -35,6 +35,7 @@ pub(crate) fn router(db: Repository, recorder: PrometheusHandle) -> Router {
         .route("/", get(index))
         .route("/shops/{tenant}", get(shop))
         .route("/shops/{tenant}/prices", post(set_price))
+        .route("/shops/{tenant}/prices/{ids}", get(prices))
         .route("/shops/{tenant}/report", get(report_json))
         .route("/metrics", get(metrics))
         .route("/shops/{tenant}/baseline-in-session", get(baseline))
@@ -55,15 +56,36 @@ async fn shop(
     Ok(Html(page::shop(&db, &tenant).await?.into()))
 }
 
-/// The attribute right on a handler. It would inherit the version of `report`, but naming it makes
+/// The attribute right on a handler. It would inherit the versions of `report`, but naming them makes
 /// a hit cheaper.
-#[versioned_cache(name = "report_json", version = Repository::version(&db, &tenant).await?, handle(db))]
+#[versioned_cache(
+    name = "report_json",
+    version = (
+        Repository::products_version(&db, &tenant).await?,
+        Repository::orders_version(&db).await?,
+    ),
+    handle(db)
+)]
 async fn report_json(
     State(db): State<Repository>,
     Path(tenant): Path<String>,
 ) -> Result<Json, Problem> {
-    let report = report(&db, &tenant).await?;
-    let json = serde_json::to_vec(&report).map_err(Problem::internal)?;
+    json(&report(&db, &tenant).await?)
+}
+
+async fn prices(
+    State(db): State<Repository>,
+    Path((tenant, ids)): Path<(String, String)>,
+) -> Result<Json, Problem> {
+    let ids: Result<Vec<i64>, _> = ids.split(',').map(|id| id.trim().parse()).collect();
+    match ids {
+        Ok(ids) if ids.len() <= 1000 => json(&db.prices(&tenant, &ids).await?),
+        _ => Err(Problem::BadInput("give up to 1000 ids, such as 1,2,3")),
+    }
+}
+
+fn json(value: &impl Serialize) -> Result<Json, Problem> {
+    let json = serde_json::to_vec(value).map_err(Problem::internal)?;
     Ok(([(CONTENT_TYPE, "application/json")], json.into()))
 }
 
@@ -74,7 +96,10 @@ async fn baseline(
     Path(tenant): Path<String>,
 ) -> Result<Json, Problem> {
     static KEPT: RwLock<BTreeMap<String, (Versions, Json)>> = RwLock::new(BTreeMap::new());
-    let now = db.version(&tenant).await?;
+    let now = (
+        db.products_version(&tenant).await?,
+        db.orders_version().await?,
+    );
     let kept = KEPT.read().ok().and_then(|kept| kept.get(&tenant).cloned());
     if let Some((_, json)) = kept.filter(|(then, _)| *then == now) {
         return Ok(json);

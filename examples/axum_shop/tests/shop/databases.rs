@@ -3,10 +3,28 @@
 use std::process::Command;
 
 use crate::{
-    server::{Server, send},
+    server::{Server, between, send},
     servers::{PostgresServer, psql},
     shop::command,
 };
+
+/// Ids 1 to 6 are the garden's, and 7 is the kitchen's.
+fn check_batches(shop: &Server, run: impl Fn(&str)) {
+    let ask = |ids: &str| {
+        let json = shop.get(&format!("/shops/garden/prices/{ids}"));
+        let counts =
+            ["shop_price_queries_total", "shop_prices_queried_total"].map(|it| shop.metric(it));
+        (between(&json, "\"cents\":", "}").join(" "), counts)
+    };
+    assert_eq!(ask("1,3,1,7"), ("2900 650".into(), [1.0, 3.0]));
+    assert_eq!(ask("7,%203"), ("650".into(), [1.0, 3.0]));
+    assert_eq!(ask("1,3,4"), ("2900 650 2400".into(), [2.0, 4.0]));
+    run("UPDATE products SET cents = 9 WHERE id = 3");
+    assert_eq!(ask("1,3,4"), ("2900 9 2400".into(), [3.0, 7.0]));
+    send(&shop.address, "GET", "/shops/garden/prices/1,x", "")
+        .reply()
+        .expect(400);
+}
 
 fn check_writes_from_outside(shop: &Server, run: impl Fn(&str)) {
     let check = |part: &str, reports| {
@@ -23,6 +41,8 @@ fn check_writes_from_outside(shop: &Server, run: impl Fn(&str)) {
     check(r#""Rake","cents":7,"sold":0"#, 3);
     shop.set_price("garden", "Trowel", 5);
     check(r#""Trowel","cents":5"#, 4);
+
+    check_batches(shop, &run);
 
     assert!(!shop.get("/").contains("attic"));
     run("UPDATE products SET tenant = 'attic' WHERE tenant = 'garden'");

@@ -25,5 +25,6 @@ mod postgres;
 mod random_writers;
 #[path = "../../../../cache-db/tests/servers/mod.rs"]
 mod servers;
+mod sessions;
 mod sqlite;
 mod versions;
