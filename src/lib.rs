@@ -90,6 +90,7 @@ pub mod sql;
 pub mod tokio;
 #[cfg(feature = "tower")]
 pub mod tower;
+pub mod tracked;
 
 #[cfg(feature = "test-util")]
 pub use cache_core::TestClock;

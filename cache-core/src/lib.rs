@@ -44,7 +44,7 @@ pub use base::{
 pub use engine::{Explanation, invalidate, invalidate_async};
 pub use format::{backend, key::Key};
 pub use frontend::{
-    Outcome, function as attribute,
+    Outcome, function as attribute, input,
     named::{Cache, CacheBuilder, Report},
     source::{CachedSource, CachedSourceBuilder, Format, Source},
     transaction::{transaction, transaction_async},

@@ -1,0 +1,13 @@
+//! Files, folders and variables that a body depends on by reading them.
+
+#![cfg(unix)]
+
+mod bad_input;
+mod files;
+mod folders;
+#[path = "../engine/probe.rs"]
+mod probe;
+#[path = "../engine/process.rs"]
+mod process;
+mod restarts;
+mod scratch;
