@@ -23,17 +23,8 @@ use crate::Session;
 /// The session covers the layers within this one, extractors, the handler and the response's body.
 /// It is also in the request's extensions. A request made within an isolated session is isolated.
 ///
-/// ```
-/// use axum::{Router, extract::Path, routing::get};
-/// use versioned_cache::{tower::SessionLayer, versioned_cache};
-///
-/// #[versioned_cache(ttl = "1m")]
-/// async fn greet(Path(name): Path<String>) -> String {
-///     format!("Hello, {name}")
-/// }
-///
-/// let app: Router = Router::new().route("/{name}", get(greet)).layer(SessionLayer::new());
-/// ```
+// The example needs axum, so it is a doctest of `examples/axum_shop`.
+#[cfg_attr(not(doctest), doc = include_str!("tower.md"))]
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct SessionLayer;

@@ -3,3 +3,7 @@
 #[cfg(doctest)]
 #[doc = include_str!("../../../../docs/web.md")]
 struct Web;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../../src/tower.md")]
+struct SessionLayer;
