@@ -49,6 +49,14 @@ impl Config {
         self
     }
 
+    /// Uses no store although the program links `persist` functions, so that one test binary can
+    /// run both ways.
+    #[cfg(feature = "test-util")]
+    #[doc(hidden)]
+    pub fn __without_store(self) -> Self {
+        self.store(Store(LogFollower::new(None)))
+    }
+
     /// Serves a stored result only to the build that made it, as if every function had
     /// `revision = build`.
     pub fn bind_to_build(mut self) -> Self {
