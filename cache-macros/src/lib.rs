@@ -7,6 +7,7 @@ mod boxed_future;
 mod environment;
 mod expand;
 mod fingerprint;
+mod foreign_options;
 mod generics;
 mod layout;
 mod literals;

@@ -11,7 +11,7 @@ use syn::{
 
 use crate::{
     batch::Batch,
-    literals,
+    foreign_options, literals,
     tokens::{bare, name, nearest},
 };
 
@@ -47,22 +47,6 @@ const FORMS: &[&str] = &[
     "helpers",
     "crate = path",
 ];
-
-/// What other caching attributes call an option.
-const SYNONYMS: &[(&str, &str)] = &[
-    ("size", "capacity"),
-    ("max_size", "capacity"),
-    ("time", "ttl"),
-    ("ttl_secs", "ttl"),
-    ("ttl_millis", "ttl"),
-    ("convert", "key"),
-    ("result_fallback", "stale_if_error"),
-    ("disk", "persist"),
-    ("ignore", "skip"),
-];
-
-/// Their options for what this attribute always does.
-const BUILT_IN: &[&str] = &["result", "option", "sync_writes", "in_impl"];
 
 #[derive(Default)]
 pub(crate) struct Options {
@@ -240,15 +224,11 @@ impl Parse for Options {
 fn unknown(option: &Ident) -> Error {
     let word = option.to_string();
     let known = FORMS.iter().map(|form| name_of(form));
-    let synonym = SYNONYMS
-        .iter()
-        .find(|(other, _)| *other == word)
-        .map(|(_, ours)| *ours);
-    let fix = match synonym.or_else(|| nearest(&word, known.clone())) {
-        _ if BUILT_IN.contains(&&*word) => "remove it, since that is always on".into(),
-        Some(near) => format!("did you mean `{near}`?"),
-        None => format!("the options are {}", known.collect::<Vec<_>>().join(", ")),
-    };
+    let fix =
+        foreign_options::advice(&word).unwrap_or_else(|| match nearest(&word, known.clone()) {
+            Some(near) => format!("did you mean `{near}`?"),
+            None => format!("the options are {}", known.collect::<Vec<_>>().join(", ")),
+        });
     Error::new(option.span(), format!("unknown option `{word}`: {fix}"))
 }
 
