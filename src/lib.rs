@@ -92,6 +92,9 @@ pub mod tokio;
 pub mod tower;
 pub mod tracked;
 
+#[cfg(all(doc, not(doctest)))]
+cache_macros::manual!();
+
 #[cfg(feature = "test-util")]
 pub use cache_core::TestClock;
 #[doc(hidden)]

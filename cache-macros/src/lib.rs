@@ -11,6 +11,7 @@ mod foreign_options;
 mod generics;
 mod layout;
 mod literals;
+mod manual;
 mod model;
 mod options;
 mod parameters;
@@ -32,6 +33,17 @@ pub fn versioned_cache(
     let (options, item) = (TokenStream::from(options), TokenStream::from(item));
     let expansion =
         try_expand(&options, &item).unwrap_or_else(|error| refuse(&error, &options, &item));
+    expansion.into()
+}
+
+/// The manual of `versioned-cache`, as modules for rustdoc.
+#[doc(hidden)]
+#[proc_macro]
+pub fn manual(_: proc_macro::TokenStream) -> proc_macro::TokenStream {
+    let expansion = manual::expand().unwrap_or_else(|error| {
+        let problem = format!("cannot read the manual: {error}");
+        quote!(::core::compile_error!(#problem);)
+    });
     expansion.into()
 }
 
