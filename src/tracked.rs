@@ -135,6 +135,13 @@ fn declare(kind: Kind, path: &Path) {
     if let Some(read) = InputRead::begin()
         && let Ok(state) = Subject::new(kind, path, None).state(true)
     {
+        // We don't see what the body reads. If the file changes meanwhile, it may be either content.
+        let subject = Subject::new(kind, path, state.fact());
+        read.require_at_end(move || {
+            subject
+                .state(true)
+                .is_ok_and(|end| end.is_untouched_since(state))
+        });
         record(read, kind, path, state);
     }
 }

@@ -35,6 +35,10 @@ impl State {
         Self::of(value.map_or(0, digest))
     }
 
+    pub(super) fn is_untouched_since(self, earlier: Self) -> bool {
+        (self.digest, self.stamp.hash) == (earlier.digest, earlier.stamp.hash)
+    }
+
     /// What spares the next look from reading content.
     pub(super) fn fact(self) -> Option<Fact> {
         let (stamp, digest) = (self.stamp.settled()?, self.digest);

@@ -105,6 +105,31 @@ fn a_body_that_read_two_contents_is_valid_for_neither() {
 }
 
 #[test]
+fn a_declared_file_that_changes_during_the_run_leaves_the_result_uncached() {
+    probes!(RUNS: Runs, EDITS: Number);
+    #[versioned_cache]
+    fn by_a_library(path: &Path, is_tree: bool) -> String {
+        match is_tree {
+            true => tracked::tree(path.parent().unwrap()),
+            false => tracked::file(path),
+        }
+        if EDITS.raise() == 1 {
+            edit_unnoticed(path, b'O');
+        }
+        RUNS.run(fs::read_to_string(path).unwrap())
+    }
+    for is_tree in [false, true] {
+        let dir = Scratch::new();
+        let file = dir.write("file", "one");
+        EDITS.set(0);
+        RUNS.miss(by_a_library(&file, is_tree), "One");
+        edit_unnoticed(&file, b'o');
+        RUNS.miss(by_a_library(&file, is_tree), "one");
+        RUNS.hit(by_a_library(&file, is_tree), "one");
+    }
+}
+
+#[test]
 fn existence_is_all_that_exists_rests_on() {
     probes!(RUNS: Runs);
     #[versioned_cache]

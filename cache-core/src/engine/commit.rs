@@ -135,7 +135,8 @@ impl Call {
                 .counters
                 .note_run_time(self.now().saturating_sub(self.progress.began), runs);
         }
-        let reads = self.close_frame();
+        let mut reads = self.close_frame();
+        reads.run_final_checks();
         if reads.is_over_limit && self.progress.is_audited != Some(true) {
             self.table.recount_miss(self.cause(), Cause::OverLimit);
         }

@@ -128,6 +128,12 @@ impl InputRead {
         })
     }
 
+    /// The result isn't cached unless `check` holds when the body has ended.
+    pub fn require_at_end(&self, check: impl FnOnce() -> bool + Send + Sync + 'static) {
+        self.frame
+            .update(|reads| reads.add_final_check(Box::new(check)));
+    }
+
     /// Makes the result depend on what was read, whatever the session saw earlier. Without this
     /// call the result isn't cached.
     pub fn finish(self, input: impl Input, digest: u128) {

@@ -41,7 +41,11 @@ struct Details {
     last_cutoff: Option<Arc<VersionRead>>,
     routes: Vec<Route>,
     due_at: Time,
+    final_checks: Vec<FinalCheck>,
 }
+
+/// Tells at the end of a run whether something that the body relied on has stayed as it was.
+type FinalCheck = Box<dyn FnOnce() -> bool + Send + Sync>;
 
 #[derive(Clone, Default)]
 struct Reads {
@@ -72,6 +76,7 @@ impl Default for Details {
             last_cutoff: None,
             routes: Vec::new(),
             due_at: NEVER,
+            final_checks: Vec::new(),
         }
     }
 }
@@ -107,6 +112,25 @@ impl ReadSet {
     pub(crate) fn add_version(&mut self, read: &Arc<VersionRead>, at: Time) {
         self.oldest_read = self.oldest_read.min(at);
         self.in_both_views(|reads| reads.versions.add(read.clone()));
+    }
+
+    pub(crate) fn add_final_check(&mut self, check: FinalCheck) {
+        self.details
+            .get_or_insert_default()
+            .final_checks
+            .push(check);
+    }
+
+    /// Call it under no lock, once the body has ended.
+    #[inline]
+    pub(crate) fn run_final_checks(&mut self) {
+        if let Some(details) = self
+            .details
+            .as_mut()
+            .filter(|it| !it.final_checks.is_empty())
+        {
+            self.is_uncacheable |= !details.final_checks.drain(..).all(|check| check());
+        }
     }
 
     pub(crate) fn add_versions_of(&mut self, node: &Dependencies) {
@@ -215,6 +239,7 @@ impl ReadSet {
 
     /// What the one body of a batch read, for each of its elements to add.
     pub(crate) fn share(mut self) -> SharedReads {
+        self.run_final_checks();
         let due_at = self.due_at();
         let node = self.build(0).map(Arc::new);
         SharedReads {
