@@ -1,8 +1,8 @@
 //! Memoization that is never stale.
 //!
-//! [`#[versioned_cache]`](macro@versioned_cache) makes an expensive function fast, and a cheap
-//! *version function* tells whether its answer still holds. Cached functions that call each other
-//! form a graph, so a result goes when anything below it does.
+//! [`#[versioned_cache]`](macro@versioned_cache) caches a function, and the result goes when the data
+//! behind it changes: a file, a database table, or anything with a cheap version. Cached functions
+//! that call each other form a graph, so a result goes when anything below it does.
 //!
 //! ```
 //! use std::{fs, io, path::Path, time::SystemTime};
@@ -34,28 +34,35 @@
 //!
 //! # Where to look
 //!
+//! The [manual] begins with a [tutorial](manual::tutorial), and helps you
+//! [choose](manual::choosing) how the cache learns of a change.
+//!
 //! | To | Use |
 //! |---|---|
 //! | Cache a function, sync or async | [`#[versioned_cache]`](macro@versioned_cache) |
+//! | Depend on files and environment variables | [`tracked`] |
+//! | Depend on a database table | [`sql::Watch`] |
+//! | Keep an open transaction's data out of the cache | [`transaction`] |
 //! | Read each version once per request or batch step | [`Session`] |
-//! | Let the database keep a table's version | [`sql::Watch`] |
 //! | Drop results after a write, where there is no cheap version | [`depends_on`], [`invalidate`], [`Key`] |
 //! | Let a body say when its result ends | [`expire_in`], [`expire_at`] |
 //! | Make cached calls on other threads or tasks from a cached body | [`CallContext`] |
 //! | Keep results over restarts, and share them between processes | the option `persist`, [`configure`], [`Store`] |
 //! | Cache values that no function makes | [`Cache`] |
 //! | See what hits, and why something missed | [`stats`], [`Explanation`] |
-//! | Test cached code | [`Session::isolated`], `TestClock` |
+//! | Test cached code | [`Session::isolated`], `TestClock`, [the audit](manual::testing#the-audit) |
 //!
-//! The cache knows only what you tell it: data that no version, path or deadline covers can go
-//! stale. What it can't prove current it computes again, and a failing store gives misses, not errors.
+//! Data goes stale unless the body reads it through `tracked`, or a version, a path or a deadline
+//! covers it. A result that can't be proved current is computed again, and a failing store gives
+//! misses. The cache starts [threads of its own](manual::concurrency#the-caches-own-threads), and
+//! the disk store installs a [`SIGBUS` handler](manual::concurrency#sigbus).
 //!
 //! # Features
 //!
 //! | Feature | Adds |
 //! |---|---|
 //! | `disk` (default) | `DiskStore`, which is also the default store, and `CachedSource` |
-//! | `rayon` (default) | Keeps the jobs that a waiting rayon worker takes on apart from the body that it waits in |
+//! | `rayon` (default) | Correct sessions and waits on rayon's workers |
 //! | `tokio` | `tokio::spawn` and `tokio::spawn_blocking`, and background work on the program's runtime. `tower`, `actix` and `sqlx-*` turn it on |
 //! | `sqlite`, `postgres` | `SqlStore` |
 //! | `redis` | `RedisStore` |
@@ -69,6 +76,7 @@
 //! | Variable | Effect |
 //! |---|---|
 //! | `VERSIONED_CACHE_DIR` | The folder of the default store, in place of one under the program's name in the platform's cache folder |
+//! | `VERSIONED_CACHE_AUDIT=0.001` | Also runs the body for this share of hits, and logs each answer that differs. `panic` audits every hit, and panics on a difference |
 //! | `VERSIONED_CACHE_OFF=1` | Runs every body, and still delivers invalidations |
 
 #![forbid(unsafe_code)]

@@ -10,13 +10,16 @@ macro_rules! pages {
 }
 
 pages! {
+    #[cfg(feature = "sqlx-postgres")]
     readme "README.md",
     attribute "docs/attribute.md",
+    concurrency "docs/concurrency.md",
     dependencies "docs/dependencies.md",
     from_cached "docs/from-cached.md",
-    guarantees "docs/guarantees.md",
     named_caches "docs/named-caches.md",
     sessions "docs/sessions.md",
+    testing "docs/testing.md",
+    tutorial "docs/tutorial.md",
     // `cargo test --workspace` turns these on.
     #[cfg(all(feature = "postgres", feature = "redis", feature = "sqlite"))]
     stores "docs/stores.md",
