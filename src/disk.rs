@@ -89,7 +89,12 @@ fn open(builder: cache_disk::Builder) -> Result<Store, Error> {
     Ok(store::new(opened))
 }
 
-#[linkme::distributed_slice(VERSIONED_CACHE_DEFAULT_STORE)]
+cache_core::enlist!(
+    VERSIONED_CACHE_DEFAULT_STORE,
+    fn(Option<PathBuf>) -> Option<Store>,
+    open_default
+);
+
 fn open_default(named: Option<PathBuf>) -> Option<Store> {
     // A folder that the user named may carry the invalidations of others, which must not be missed.
     let optional = named.is_none();

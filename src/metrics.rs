@@ -160,7 +160,8 @@ fn record(metric: &'static str, figure: &Figure, name: &str, namesakes: &[Stats]
     }
 }
 
-#[linkme::distributed_slice(VERSIONED_CACHE_WATCHERS)]
+cache_core::enlist!(VERSIONED_CACHE_WATCHERS, fn(), keep_publishing);
+
 fn keep_publishing() {
     loop {
         thread::sleep(INTERVAL);

@@ -1,6 +1,9 @@
 //! Tells the engine which threads are rayon's workers.
 
-#[linkme::distributed_slice(cache_core::host::VERSIONED_CACHE_POOLS)]
+use cache_core::host::VERSIONED_CACHE_POOLS;
+
+cache_core::enlist!(VERSIONED_CACHE_POOLS, fn() -> bool, is_worker);
+
 fn is_worker() -> bool {
     rayon_core::current_thread_index().is_some()
 }

@@ -41,8 +41,9 @@ pub fn spawn_blocking<R: Send + 'static>(
     tokio::task::spawn_blocking(move || context.run(job))
 }
 
-#[linkme::distributed_slice(VERSIONED_CACHE_RUNTIMES)]
-static TOKIO: Runtime = Runtime {
+cache_core::enlist!(VERSIONED_CACHE_RUNTIMES, Runtime, TOKIO);
+
+const TOKIO: Runtime = Runtime {
     current_task: || tokio::task::try_id().map(|id| task_number(&id)),
     spawn_blocking: |job| {
         Handle::try_current()

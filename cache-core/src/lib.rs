@@ -39,7 +39,7 @@ mod frontend;
 
 pub use base::{
     error::{Error, ErrorKind},
-    host,
+    host, list,
 };
 pub use engine::{Explanation, invalidate, invalidate_async};
 pub use format::{backend, key::Key};

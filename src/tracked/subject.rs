@@ -30,10 +30,15 @@ pub(super) struct Subject {
     fact: Option<Fact>,
 }
 
-#[linkme::distributed_slice(VERSIONED_CACHE_SLOT_OWNERS)]
-static RESTORE: (&str, fn(&StoredSlot<'_>) -> Option<Slot>) = (Subject::OWNER, |stored| {
+cache_core::enlist!(
+    VERSIONED_CACHE_SLOT_OWNERS,
+    (&str, fn(&StoredSlot<'_>) -> Option<Slot>),
+    (Subject::OWNER, restore)
+);
+
+fn restore(stored: &StoredSlot<'_>) -> Option<Slot> {
     Subject::from_bytes(stored.args).map(input::slot)
-});
+}
 
 impl Subject {
     pub(super) fn new(kind: Kind, name: &Path, fact: Option<Fact>) -> Self {

@@ -7,13 +7,12 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
-use linkme::distributed_slice;
-
 /// A future for a runtime to drive.
 pub type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// An async runtime. Each function concerns the runtime that the calling thread has entered, and
 /// those that start work return `false` if there is none.
+#[derive(Clone, Copy)]
 pub struct Runtime {
     /// A number for the task that this thread is running.
     pub current_task: fn() -> Option<u64>,
@@ -29,13 +28,15 @@ pub fn task_number(id: &impl std::hash::Hash) -> u64 {
     super::hashing::quick(0, id)
 }
 
-/// The program's runtime, if the engine knows it.
-#[distributed_slice]
-pub static VERSIONED_CACHE_RUNTIMES: [Runtime];
+crate::list! {
+    /// The program's runtime, if the engine knows it.
+    pub static VERSIONED_CACHE_RUNTIMES: [Runtime];
+}
 
-/// Tells whether this thread belongs to a work-stealing pool.
-#[distributed_slice]
-pub static VERSIONED_CACHE_POOLS: [fn() -> bool];
+crate::list! {
+    /// Tells whether this thread belongs to a work-stealing pool.
+    pub static VERSIONED_CACHE_POOLS: [fn() -> bool];
+}
 
 #[inline]
 pub(crate) fn runtime() -> Option<&'static Runtime> {

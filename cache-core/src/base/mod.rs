@@ -7,6 +7,7 @@ pub(crate) mod dyn_key;
 pub(crate) mod error;
 pub(crate) mod hashing;
 pub mod host;
+pub mod list;
 pub(crate) mod registry;
 pub(crate) mod shared;
 pub(crate) mod sync;

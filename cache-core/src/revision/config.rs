@@ -6,8 +6,6 @@ use std::{
     sync::{Arc, LazyLock, Once, OnceLock},
 };
 
-use linkme::distributed_slice;
-
 use super::{LogFollower, Store};
 use crate::{Error, ErrorKind, backend::error};
 
@@ -73,13 +71,15 @@ impl Config {
     }
 }
 
-/// Opens the default store, in the given folder if there is one. The root crate fills this in.
-#[distributed_slice]
-pub static VERSIONED_CACHE_DEFAULT_STORE: [fn(Option<PathBuf>) -> Option<Store>];
+crate::list! {
+    /// Opens the default store, in the given folder if there is one. The root crate fills this in.
+    pub static VERSIONED_CACHE_DEFAULT_STORE: [fn(Option<PathBuf>) -> Option<Store>];
+}
 
-/// Tells whether the program links a `persist` function.
-#[distributed_slice]
-pub(crate) static VERSIONED_CACHE_NEEDS_STORE: [fn() -> bool];
+crate::list! {
+    /// Tells whether the program links a `persist` function.
+    pub(crate) static VERSIONED_CACHE_NEEDS_STORE: [fn() -> bool];
+}
 
 /// Chooses the store of all cached functions. Call it once, at the start of `main`.
 ///

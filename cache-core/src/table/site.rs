@@ -1,16 +1,15 @@
 //! The static behind each use of the attribute, and the list of them all.
 //!
-//! The list is made by the linker, so a record can be checked against the code of functions that
+//! The list is there from the start, so a record can be checked against the code of functions that
 //! this process has never called.
 
 use std::{
     any::{Any, TypeId},
     iter, ptr,
-    sync::{Arc, LazyLock, OnceLock},
+    sync::{Arc, LazyLock, OnceLock, PoisonError, RwLock},
 };
 
 use foldhash::HashMap;
-use linkme::distributed_slice;
 
 use super::{Settings, Table, janitor::Holder, stats};
 use crate::{
@@ -113,13 +112,25 @@ pub(crate) struct Instance {
     next: OnceLock<&'static Instance>,
 }
 
-/// Every site of the program.
-#[distributed_slice]
-pub static VERSIONED_CACHE_SITES: [&'static Site];
+crate::list! {
+    /// Every site of the program.
+    pub static VERSIONED_CACHE_SITES: [&'static Site];
+}
 
-#[distributed_slice(VERSIONED_CACHE_NEEDS_STORE)]
+/// The sites that have been called and that the list lacks, as it may before `main`.
+static UNLISTED: RwLock<Vec<&'static Site>> = RwLock::new(Vec::new());
+
+crate::enlist!(VERSIONED_CACHE_NEEDS_STORE, fn() -> bool, any_persists);
+
 fn any_persists() -> bool {
-    all().any(|site| site.definition.persist)
+    all().chain(unlisted()).any(|site| site.definition.persist)
+}
+
+fn unlisted() -> Vec<&'static Site> {
+    UNLISTED
+        .read()
+        .unwrap_or_else(PoisonError::into_inner)
+        .clone()
 }
 
 fn all() -> impl Iterator<Item = &'static Site> {
@@ -136,12 +147,16 @@ static BY_NAME: LazyLock<HashMap<&'static str, Vec<&'static Site>>> = LazyLock::
 pub(crate) fn find(unique: &str) -> Option<&'static Site> {
     static BY_UNIQUE: LazyLock<HashMap<String, &'static Site>> =
         LazyLock::new(|| all().map(|site| (site.unique(), site)).collect());
-    BY_UNIQUE.get(unique).copied()
+    BY_UNIQUE.get(unique).copied().or_else(|| {
+        let is_it = |known: &Known| *known.identity.unique == *unique;
+        (unlisted().into_iter()).find(|site| site.known.get().is_some_and(|known| is_it(known)))
+    })
 }
 
-/// Makes the slots of a source of versions that is no cached function, by the owner's name.
-#[distributed_slice]
-pub static VERSIONED_CACHE_SLOT_OWNERS: [(&'static str, fn(&StoredSlot<'_>) -> Option<Slot>)];
+crate::list! {
+    /// Makes the slots of a source of versions that is no cached function, by the owner's name.
+    pub static VERSIONED_CACHE_SLOT_OWNERS: [(&'static str, fn(&StoredSlot<'_>) -> Option<Slot>)];
+}
 
 /// The slot that `owner` wrote to a record, if it can be made again.
 pub(crate) fn restore(owner: &str, stored: &StoredSlot<'_>) -> Option<Slot> {
@@ -208,11 +223,22 @@ impl Site {
         self.definition.name.unwrap_or_else(|| self.path())
     }
 
+    fn listed_namesakes(&'static self) -> &'static [&'static Self] {
+        BY_NAME.get(self.name()).map_or(&[], Vec::as_slice)
+    }
+
+    fn is_listed(&'static self) -> bool {
+        (self.listed_namesakes().iter()).any(|site| ptr::eq(*site, self))
+    }
+
     /// The name, with as much added as tells it from the program's other functions.
     fn unique(&'static self) -> String {
         let (name, path) = (self.name(), self.path());
-        let namesakes = BY_NAME.get(name).into_iter().flatten();
-        let others: Vec<_> = namesakes.filter(|other| !ptr::eq(**other, self)).collect();
+        let mut others = self.listed_namesakes().to_vec();
+        if !self.is_listed() {
+            others.extend(unlisted().into_iter().filter(|other| other.name() == name));
+        }
+        others.retain(|other| !ptr::eq(*other, self));
         if others.is_empty() {
             name.into()
         } else if others.iter().all(|other| other.path() != path) {
@@ -228,6 +254,13 @@ impl Site {
     #[inline]
     pub(crate) fn known(&'static self) -> &'static Known {
         self.known.get_or_init(|| {
+            let is_listed = self.is_listed();
+            if !is_listed {
+                UNLISTED
+                    .write()
+                    .unwrap_or_else(PoisonError::into_inner)
+                    .push(self);
+            }
             let (definition, program) = (&self.definition, revision::program());
             let owner = if definition.persist {
                 Owner::PersistedFunction
@@ -239,6 +272,10 @@ impl Site {
                 hashing::stable(&(definition.code, definition.revision.unwrap_or(0))) as u64;
             if !definition.environment.is_empty() {
                 code = hashing::stable(&(code, definition.environment)) as u64;
+            }
+            if !is_listed {
+                // In another process, a namesake may be called first and so get this one's name.
+                code = hashing::stable(&(code, self.path(), definition.place)) as u64;
             }
             if is_bound_to_build {
                 code = hashing::stable(&(code, this_build())) as u64;
@@ -360,5 +397,28 @@ impl Holder for Instance {
 
     fn sweep(&self, is_urgent: bool) {
         self.table.sweep(is_urgent);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn called_sites_are_found_and_told_apart_without_the_list() {
+        const fn site(path: fn() -> &'static str) -> Site {
+            Site::new(Definition {
+                name: Some("unlisted"),
+                path,
+                ..Definition::DEFAULT
+            })
+        }
+        static SITES: [Site; 2] = [site(|| "a::f"), site(|| "b::f")];
+
+        assert!(find("unlisted").is_none());
+        let [first, second] = SITES.each_ref().map(|site| &site.known().identity);
+        assert!(ptr::eq(find("unlisted").unwrap(), &SITES[0]));
+        assert!(ptr::eq(find(&second.unique).unwrap(), &SITES[1]));
+        assert_ne!(first.code, second.code);
     }
 }

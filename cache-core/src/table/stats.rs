@@ -13,9 +13,10 @@ use super::{
 };
 use crate::base::{cause::Cause, text::printable, threads};
 
-/// Each gets a thread as soon as there are statistics to watch. The root crate fills this in.
-#[linkme::distributed_slice]
-pub static VERSIONED_CACHE_WATCHERS: [fn()];
+crate::list! {
+    /// Each gets a thread as soon as there are statistics to watch. The root crate fills this in.
+    pub static VERSIONED_CACHE_WATCHERS: [fn()];
+}
 
 /// What one cached function or named cache has done since the program began.
 ///
@@ -112,7 +113,7 @@ pub fn stats() -> AllStats {
 pub(crate) fn register(holder: Weak<dyn Holder>) {
     static START: Once = Once::new();
     START.call_once(|| {
-        for watch in VERSIONED_CACHE_WATCHERS {
+        for watch in VERSIONED_CACHE_WATCHERS.iter() {
             threads::spawn("cache-watcher", watch);
         }
     });

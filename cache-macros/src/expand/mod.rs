@@ -322,9 +322,7 @@ fn site(model: &Model) -> TokenStream {
             #name #revision #environment #restore #(#flags)*
             ..__vc::Definition::DEFAULT
         });
-        #[__vc::linkme::distributed_slice(__vc::VERSIONED_CACHE_SITES)]
-        #[linkme(crate = __vc::linkme)]
-        static __VC_LISTED: &__vc::Site = &__VC_SITE;
+        __vc::enlist!(__vc::VERSIONED_CACHE_SITES, &__vc::Site, &__VC_SITE);
         &__VC_SITE
     }}
 }

@@ -29,8 +29,6 @@ mod run;
 mod slot;
 mod type_witness;
 
-pub use linkme;
-
 pub use self::{
     argument::Argument,
     attempt::{attempt, or_return},
@@ -55,6 +53,7 @@ pub use self::{
 pub use crate::{
     base::dyn_key::Describe,
     engine::OwnVersion,
+    enlist,
     graph::{KeptHandle, Parameter, Reader, Reread, Slot},
     session::scope::Intent,
     table::{
