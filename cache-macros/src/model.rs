@@ -103,7 +103,10 @@ impl Model {
             None => inputs.clone(),
         };
         parameters::check(&parameters, &options)?;
-        check_output(&output, &options)?;
+        // A batch's map may borrow its keys from the slice. The compiler checks the values.
+        if batch.is_none() {
+            check_output(&output, &options)?;
+        }
         check_combinations(&options, &function)?;
         let versions = version::all(&options, &parameters, is_async)?;
         let is_associated =

@@ -115,7 +115,17 @@ impl Batch {
                 None => claimed.push(element),
             }
         }
-        for element in self.find_in_store(claimed, parameters).await {
+        let mut missing = Vec::new();
+        for mut element in claimed {
+            if element.call.may_be_cut_off()
+                && let Some(found) = Box::pin(element.call.revalidate(parameters)).await
+            {
+                self.conclude(element, found, Tier::Memory);
+            } else {
+                missing.push(element);
+            }
+        }
+        for element in self.find_in_store(missing, parameters).await {
             self.runs.push((element.number, element.call.begin()));
         }
     }

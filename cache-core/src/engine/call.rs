@@ -289,7 +289,8 @@ impl Call {
         self.terms.compare = compare;
     }
 
-    pub(crate) fn set_rerun(&mut self, slot: Slot, digest: Option<Digest>) {
+    pub(crate) fn set_rerun(&mut self, mut slot: Slot, digest: Option<Digest>) {
+        slot.call_hash = self.hash;
         (self.terms.rerun, self.terms.digest) = (Some(Arc::new(slot)), digest);
     }
 

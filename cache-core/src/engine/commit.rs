@@ -70,13 +70,18 @@ impl Run {
         if call.progress.is_audited == Some(true) {
             return call.finish_audit(reads, output);
         }
-        let is_kept = call.intent != Intent::Bypass && !reads.is_uncacheable;
+        let is_failed_prime =
+            call.intent == Intent::Prime && matches!(output, Output::Value { is_error: true, .. });
+        let is_kept = call.intent != Intent::Bypass && !reads.is_uncacheable && !is_failed_prime;
         if let Some(old) = call.stand_in(output, is_kept) {
             call.report_unkept(reads, false);
             call.end_flight_unstored(FlightOutcome::Uncached);
             return Committed::Other(call.answer(old, None));
         }
         let (Output::Value { value, make, .. }, true) = (output, is_kept) else {
+            if is_kept && call.replaces() && !matches!(output, Output::Failed) {
+                call.remove_old();
+            }
             call.give_up(reads, matches!(output, Output::Failed));
             return Committed::Own;
         };

@@ -9,7 +9,7 @@ use crate::{
     base::wait::{Wait, complete},
     format::tag::{self, Tag},
     graph::Identity,
-    revision::{LogFollower, Published, primary},
+    revision::{LogFollower, Published, Revision, primary},
     session::{SessionRef, scope},
     table::janitor,
 };
@@ -102,18 +102,27 @@ impl Tags {
         }
     }
 
+    /// [`Self::publish`] for code that can't await. An async caller tells this process at once, and
+    /// leaves the store to another thread. Faults of the store are reported by its follower.
+    pub(crate) fn publish_unawaited(self, wait: Wait) {
+        let log = primary();
+        if wait == Wait::Block || log.backend().is_none() {
+            complete(self.publish(log, Wait::Block));
+            return;
+        }
+        self.note_own(&own_sessions(), log, log.stamp(&self.here).revision);
+        wait.detach(|| _ = complete(self.publish(log, Wait::Block)));
+    }
+
+    fn note_own(&self, sessions: &[SessionRef], log: &LogFollower, revision: Revision) {
+        for session in sessions {
+            session.note_own(self.here.iter().map(|tag| tag ^ log.salt), revision);
+        }
+    }
+
     /// Invalidates the tags now. The sessions that this code runs in count that as their own doing.
     pub(crate) async fn publish(self, log: &Arc<LogFollower>, wait: Wait) -> Published {
-        let sessions = scope::with(|scope| {
-            scope.frame.inspect(|frame| frame.forget_private_results());
-            let mut sessions = SmallVec::<[SessionRef; 2]>::new();
-            for session in scope.and_outer().filter_map(|scope| scope.session) {
-                if sessions.last().is_none_or(|last| !last.is(session)) {
-                    sessions.push(session.clone());
-                }
-            }
-            sessions
-        });
+        let sessions = own_sessions();
         let (wait, log) = (
             if log.backend().is_some() {
                 wait
@@ -124,15 +133,24 @@ impl Tags {
         );
         wait.on(move || {
             let published = log.publish_as(&self.here, &self.in_store);
-            for session in sessions {
-                session.note_own(
-                    self.here.iter().map(|tag| tag ^ log.salt),
-                    published.stamped.revision,
-                );
-            }
+            self.note_own(&sessions, &log, published.stamped.revision);
             janitor::wake_if_behind();
             published
         })
         .await
     }
+}
+
+/// The sessions that this code runs in, for an invalidation that it is about to make.
+fn own_sessions() -> SmallVec<[SessionRef; 2]> {
+    scope::with(|scope| {
+        scope.frame.inspect(|frame| frame.forget_private_results());
+        let mut sessions = SmallVec::<[SessionRef; 2]>::new();
+        for session in scope.and_outer().filter_map(|scope| scope.session) {
+            if sessions.last().is_none_or(|last| !last.is(session)) {
+                sessions.push(session.clone());
+            }
+        }
+        sessions
+    })
 }

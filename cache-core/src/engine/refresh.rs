@@ -149,10 +149,14 @@ impl Call {
         {
             let value = self.encode(&found);
             let size = value.as_ref().map_or(0, |value| value.bytes.len());
-            if let Some(write) = value.and_then(|value| self.pending_write(&found, value)) {
-                let _ = write_all(&self, vec![write]).await;
-            }
-            let tags = self.replacement_tags();
+            let is_written = match value.and_then(|value| self.pending_write(&found, value)) {
+                Some(write) => write_all(&self, vec![write]).await.is_ok_and(|it| it[0]),
+                None => false,
+            };
+            // Another process may have replaced it meanwhile, under the very tags that are excused below.
+            self.catch_up().await;
+            let is_latest = found.entry.header.is_valid(&self.table.identity);
+            let tags = self.replacement_tags(is_written);
             let refresh_flight = self.progress.flight.take();
             self.intent = Intent::Call;
             self.claim(&JoinState::default());
@@ -162,6 +166,9 @@ impl Call {
                 .result
                 .inspect_err(|error| self.table.note_fault(error));
             let header = self.redated(&found.entry.header, &own, published.stamped.revision);
+            if !is_latest {
+                header.validity.set_invalid();
+            }
             found.entry = found.entry.payload.with_header(header);
             if found.entry.header.is_valid(&self.table.identity) {
                 self.remember(&found, size);
@@ -176,16 +183,18 @@ impl Call {
         Answer::Other(self.serve(found, None))
     }
 
-    fn replacement_tags(&self) -> Tags {
+    /// Invalidates the old result, since the new one is an answer that isn't cached, such as `None`.
+    pub(super) fn remove_old(&self) {
+        let key_tag = self.terms.stored.as_ref().and_then(|stored| stored.key_tag);
+        Tags::of_key(&self.table.identity, self.hash, key_tag).publish_unawaited(self.wait);
+    }
+
+    fn replacement_tags(&self, is_written: bool) -> Tags {
         let of = &self.table.identity;
         let (call, any_key) = (tag::replaced(self.hash), of.any_key);
-        match self
-            .terms
-            .stored
-            .as_ref()
-            .and_then(|stored| stored.key_tag)
-            .map(tag::replaced)
-        {
+        let key_tag = self.terms.stored.as_ref().and_then(|stored| stored.key_tag);
+        // The tag of a replacement spares the key's record, so it does only for the new one.
+        match key_tag.map(|key| if is_written { tag::replaced(key) } else { key }) {
             _ if self.has_test_clock() => Tags {
                 here: smallvec![call],
                 in_store: smallvec![],

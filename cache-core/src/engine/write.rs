@@ -81,12 +81,15 @@ pub(super) struct PendingWrite {
 
 impl Call {
     pub(super) fn pending_write(&mut self, found: &Found, value: Encoded) -> Option<PendingWrite> {
+        let (entry, began) = (found.entry.clone(), self.progress.began);
+        // No run that began earlier may displace the record of a prime or a refresh.
+        let own_moment = if self.replaces() { began } else { 0 };
+        let oldest_read = Some(found.oldest_read).filter(|&at| at != NEVER);
         let stored = self.terms.stored.as_mut()?;
         let order = Order {
-            moment: found.entry.header.newest_read(),
-            replaces: found.oldest_read.max(stored.replaces),
+            moment: entry.header.newest_read().max(own_moment),
+            replaces: oldest_read.unwrap_or(began).max(stored.replaces),
         };
-        let (entry, began) = (found.entry.clone(), self.progress.began);
         Some(PendingWrite {
             place: stored.place.clone()?,
             entry,

@@ -68,6 +68,7 @@ pub fn slot<I: Input>(input: I) -> Slot {
         is_restorable: true,
         args: Box::new(input),
         arguments: Arguments::Plain,
+        call_hash: 0,
         handles: Mutex::default(),
         reader: Some(Box::new(InputReader::<I>(PhantomData))),
         encode_args: Some(|input| input.get().map(I::to_bytes)),

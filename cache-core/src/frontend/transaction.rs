@@ -7,7 +7,7 @@ use std::{
 };
 
 use crate::{
-    base::wait::{Wait, complete},
+    base::wait::Wait,
     engine::Tags,
     revision::primary,
     session::{
@@ -101,18 +101,14 @@ impl Open {
 }
 
 /// Faults of the store are reported by its follower.
-async fn deliver(tags: Tags, wait: Wait) {
-    tags.publish(primary(), wait).await;
+async fn deliver(tags: Tags) {
+    tags.publish(primary(), Wait::Yield).await;
 }
 
 impl Drop for Open {
     fn drop(&mut self) {
         if let Some(tags) = self.take_tags() {
-            // Nobody can wait for a dropped future's delivery, so this process is told at once.
-            if self.wait == Wait::Yield {
-                primary().stamp(&tags.here);
-            }
-            self.wait.detach(|| complete(deliver(tags, Wait::Block)));
+            tags.publish_unawaited(self.wait);
         }
         self.sessions.iter().for_each(|session| session.reset());
     }
@@ -150,7 +146,7 @@ impl<F: Future> Future for InTransaction<F> {
                 *this.open = None;
                 return Poll::Ready(output);
             };
-            *this.ending = Some((output, Box::pin(deliver(tags, Wait::Yield))));
+            *this.ending = Some((output, Box::pin(deliver(tags))));
         }
         let (_, delivery) = this
             .ending

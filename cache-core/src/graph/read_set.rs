@@ -262,19 +262,25 @@ impl ReadSet {
         self.is_uncacheable |= reads.is_uncacheable;
         self.is_over_limit |= reads.is_over_limit;
         self.oldest_read = self.oldest_read.min(reads.oldest_read);
-        self.expire_at(reads.deadline);
         if let Some(node) = node {
-            let dependency = Dependency::Tag(of.clone(), of.table);
-            self.add(Edge {
-                dependency,
-                below: Some(node.clone()),
+            let edge = |below: &Arc<Dependencies>| Edge {
+                dependency: Dependency::Tag(of.clone(), of.table),
+                below: Some(below.clone()),
                 since: 0,
-            });
+            };
+            let details = self.details.get_or_insert_default();
+            if let Some(view) = node.extras.as_ref().and_then(|it| it.cutoff_view.as_ref()) {
+                let mut own = details.reads.clone();
+                own.add(edge(&view.dependencies));
+                details.cutoff_view = Some((own, self.deadline.min(view.deadline)));
+            }
+            details.reads.add(edge(node));
+            details.due_at = *due_at;
             node.routes()
                 .iter()
                 .for_each(|route| self.add_route(*route));
-            self.details.get_or_insert_default().due_at = *due_at;
         }
+        self.deadline = self.deadline.min(reads.deadline);
     }
 
     /// Takes out what was read, if anything. `capacity` is that of the result's function.

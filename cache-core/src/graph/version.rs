@@ -36,6 +36,8 @@ pub struct Slot {
     pub(crate) is_restorable: bool,
     pub(crate) args: Box<dyn DynKey>,
     pub(crate) arguments: Arguments,
+    /// For a call of a `cutoff` function, the hash of its key in memory. Otherwise 0.
+    pub(crate) call_hash: u64,
     /// The handles that the version was last read through.
     pub(crate) handles: Mutex<Arc<[KeptHandle]>>,
     /// `None` if the function needs a skipped parameter.

@@ -53,6 +53,19 @@ fn record_in(found: Found) -> Result<Record, Reason> {
 
 /// Reads and examines some places, with one request for the records and one to each log.
 pub(crate) fn load(table: &Table, places: &[Arc<Place>]) -> Few<Loaded> {
+    let loaded = load_once(table, places);
+    // A result that was replaced during the read has its new record there by now.
+    let was_replaced = |(loaded, place): (&Loaded, &Arc<Place>)| {
+        let mut invalidated = loaded.examined.iter().flat_map(|it| &it.invalidated);
+        invalidated.any(|&(_, tag)| Some(tag) == place.key_tag.map(tag::replaced))
+    };
+    match loaded.iter().zip(places).any(was_replaced) {
+        true => load_once(table, places),
+        false => loaded,
+    }
+}
+
+fn load_once(table: &Table, places: &[Arc<Place>]) -> Few<Loaded> {
     let before = revision::now();
     let records: Few<_> = match (places, table.log.backend()) {
         ([_, _, ..], Some(backend)) => {

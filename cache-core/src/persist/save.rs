@@ -10,7 +10,7 @@ use crate::{
         backend::{Put, Record},
         codec::Encoded,
     },
-    graph::{self, EntryHeader, Owner},
+    graph::{self, Arguments, CutoffView, EntryHeader, Owner},
     table::Table,
 };
 
@@ -82,7 +82,7 @@ fn prepare<'a>(table: &Table, write: Write<'a>) -> Result<Option<Prepared<'a>>, 
     let view = header
         .extras()
         .and_then(|it| it.cutoff_view.as_ref())
-        .filter(|_| table.identity.owner != Owner::Set);
+        .filter(|view| table.identity.owner != Owner::Set && is_restorable(view));
     let (node, deadline) = match (view, &header.dependencies) {
         (Some(view), _) => (&view.dependencies, view.deadline),
         (None, Some(node)) => (node, header.deadline),
@@ -132,4 +132,10 @@ fn prepare<'a>(table: &Table, write: Write<'a>) -> Result<Option<Prepared<'a>>, 
         false => Cow::Borrowed(place),
     };
     Ok(Some((place, record, clock::to_wall(order.replaces))))
+}
+
+/// Whether another process can call each `cutoff` function in `view`.
+fn is_restorable(view: &CutoffView) -> bool {
+    let mut reads = view.dependencies.versions.iter().flat_map(|it| it.reads());
+    reads.all(|read| read.slot.is_restorable || !matches!(read.slot.arguments, Arguments::Cutoff))
 }

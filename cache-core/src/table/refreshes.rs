@@ -35,8 +35,8 @@ struct ByKey {
 
 #[derive(Clone, Copy, Default)]
 struct Attempt {
-    is_running: bool,
     failures: u32,
+    /// When the pause after a failure ends, or when the run in progress counts as hung.
     next_at: Time,
 }
 
@@ -46,12 +46,13 @@ pub(crate) struct Permit {
     pub(crate) hash: u64,
     /// How far the caller's clock is ahead of the real one.
     ahead: Time,
+    hung_at: Time,
     pub(crate) has_succeeded: bool,
 }
 
 impl ByKey {
     fn may_start(&self, hash: u64, now: Time) -> bool {
-        let is_free = |attempt: &Attempt| !attempt.is_running && now >= attempt.next_at;
+        let is_free = |attempt: &Attempt| now >= attempt.next_at;
         self.running < MAX_PER_FUNCTION
             && RUNNING.load(Relaxed) < MAX_IN_ALL
             && self.attempts.get(&hash).is_none_or(is_free)
@@ -76,17 +77,18 @@ impl Permit {
                 (count < MAX_IN_ALL).then_some(count + 1)
             })
             .ok()?;
+        let longest = table.settings.refresh_after.unwrap_or_default();
+        let hung_at = clock::after(now, table.settings.max_wait.max(longest));
         if state.attempts.len() == state.attempts.capacity() {
-            let longest = table.settings.refresh_after.unwrap_or_default();
             state
                 .attempts
-                .retain(|_, it| it.is_running || now < clock::after(it.next_at, longest));
+                .retain(|_, it| now < clock::after(it.next_at, longest));
         }
         state.running += 1;
         state.attempts.insert(
             hash,
             Attempt {
-                is_running: true,
+                next_at: hung_at,
                 ..attempt
             },
         );
@@ -94,6 +96,7 @@ impl Permit {
             table,
             hash,
             ahead: now.saturating_sub(clock::now()),
+            hung_at,
             has_succeeded: false,
         })
     }
@@ -104,11 +107,13 @@ impl Drop for Permit {
         RUNNING.fetch_sub(1, Relaxed);
         let mut state = self.table.refreshes.0.lock();
         state.running -= 1;
-        let failures = state
-            .attempts
-            .remove(&self.hash)
-            .unwrap_or_default()
-            .failures;
+        // A run that was given up as hung no longer speaks for its key.
+        let attempt = state.attempts.get(&self.hash);
+        let Some(&Attempt { failures, .. }) = attempt.filter(|it| it.next_at == self.hung_at)
+        else {
+            return;
+        };
+        state.attempts.remove(&self.hash);
         if !self.has_succeeded {
             let longest = self.table.settings.refresh_after.unwrap_or_default();
             let pause = (longest / FIRST_PAUSE)
@@ -119,7 +124,6 @@ impl Drop for Permit {
             state.attempts.insert(
                 self.hash,
                 Attempt {
-                    is_running: false,
                     failures: failures + 1,
                     next_at,
                 },

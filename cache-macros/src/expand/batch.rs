@@ -44,8 +44,7 @@ pub(super) fn expand(model: &Model, Batch { element, slice }: &Batch) -> TokenSt
         ),
     };
     let new = quote_spanned!(at(&model.declared_output)=> #krate::__private::Batch::new(#returns, #slice));
-    quote! {
-        let #returns = ::core::marker::PhantomData::<#output>;
+    let all = quote! {
         let mut #batch = #new;
         #allow
         for #element in #slice {
@@ -73,6 +72,19 @@ pub(super) fn expand(model: &Model, Batch { element, slice }: &Batch) -> TokenSt
                 break #result;
             }
         }
+    };
+    // The first `return` gives the block its type, which a `?` in an option needs.
+    let all = quote!({
+        #allow
+        if let ::core::option::Option::Some(#result) = ::core::option::Option::None::<#output> {
+            return #result;
+        }
+        let #returns = ::core::marker::PhantomData::<#output>;
+        #all
+    });
+    match model.is_async {
+        true => quote!(#krate::__private::in_one_session_async(async move #all).await),
+        false => quote!(#krate::__private::in_one_session(move || #all)),
     }
 }
 

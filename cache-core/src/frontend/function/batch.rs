@@ -18,9 +18,39 @@ use super::{
     run::{answer_of, with_output},
 };
 use crate::{
+    base::host,
     engine::{self, Output, Run},
     graph::Parameter,
+    session::{
+        SessionKind, SessionRef,
+        scope::{self, Context, Scoped, SessionFor},
+    },
 };
+
+/// Runs a batch. With no session in force its elements share one, and so read each version once.
+#[inline]
+pub fn in_one_session<R>(batch: impl FnOnce() -> R) -> R {
+    one_session(false).enter(batch)
+}
+
+/// The same for an async function.
+#[inline]
+pub fn in_one_session_async<F: Future>(batch: F) -> Scoped<F> {
+    Scoped::new(one_session(true), batch)
+}
+
+fn one_session(is_async: bool) -> Context {
+    scope::with(|scope| Context {
+        session: match scope.session_for_call(is_async) {
+            SessionFor::ThisCall(_) => None,
+            // On a pool's thread, no call takes its versions from an implicit session.
+            _ if host::is_pool_thread() => Some(SessionRef::new(SessionKind::Shared)),
+            _ => Some(SessionRef::new(SessionKind::Implicit)),
+        },
+        helper: scope.helper.cloned(),
+        ..Context::default()
+    })
+}
 
 /// What a `batch` function returns.
 #[diagnostic::on_unimplemented(

@@ -32,7 +32,7 @@ mod type_witness;
 pub use self::{
     argument::Argument,
     attempt::{attempt, or_return},
-    batch::{Batch, BatchResult},
+    batch::{Batch, BatchResult, in_one_session, in_one_session_async},
     capabilities::incapable,
     find::{Found, Function, Unanswered},
     handle::Handle,

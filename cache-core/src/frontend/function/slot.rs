@@ -154,6 +154,7 @@ impl<A: Owned, T: Owned> Version<A, T> {
             } else {
                 Arguments::Plain
             },
+            call_hash: 0,
             handles: Mutex::default(),
             reader: None,
             encode_args: encode_args.0,

@@ -37,6 +37,7 @@ pub(super) fn slot(tag: u64) -> Slot {
         element: 0,
         is_restorable: false,
         arguments: Arguments::Plain,
+        call_hash: 0,
         handles: Mutex::default(),
         describe: None,
         args: Box::new(()),
