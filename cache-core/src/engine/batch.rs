@@ -3,10 +3,11 @@
 //! A batch claims the keys that are free, computes and publishes those, and only then waits for the
 //! rest. So it never waits while it holds a claim, and overlapping batches can't deadlock.
 
-use std::{future::poll_fn, pin::pin, sync::Arc};
+use std::{future::poll_fn, iter::zip, mem::take, pin::pin, sync::Arc};
 
 use super::{
-    Answer, Call, Committed, Fetched, Found, Output, Run, Saving, single_flight::JoinState,
+    Answer, Call, Committed, Fetched, Found, Output, Run, Saving, Tags, refresh::Replacing,
+    single_flight::JoinState,
 };
 use crate::{
     base::shared::Shared,
@@ -63,7 +64,7 @@ impl Batch {
     }
 
     async fn wait_for_others(&mut self, parameters: &[Parameter<'_>]) {
-        for mut element in std::mem::take(&mut self.open) {
+        for mut element in take(&mut self.open) {
             if let Some(running) = element.running.take()
                 && let Some(found) = element
                     .call
@@ -82,9 +83,16 @@ impl Batch {
 
     /// The steps of `fetch`, each for all elements at once.
     async fn claim(&mut self, frame: &Arc<Frame>, parameters: &[Parameter<'_>]) {
+        // `f::refresh` invalidates its keys first.
+        let calls = self.open.iter_mut().map(|it| &mut it.call);
+        let tags = calls.filter_map(|it| take(&mut it.terms.invalidates).then(|| it.key_tags()));
+        let tags: Tags = tags.collect();
+        if let Some(first) = self.open.first().filter(|_| !tags.here.is_empty()) {
+            first.call.invalidate(tags).await;
+        }
         let mut looked = Vec::new();
         // Checking a version may wait, so all looks come before the first claim.
-        for mut element in std::mem::take(&mut self.open) {
+        for mut element in take(&mut self.open) {
             element.call.frame.set_batch(frame);
             element.call.catch_up().await;
             let looks = element.call.uses_cache() && element.call.shares_runs();
@@ -153,7 +161,7 @@ impl Batch {
                 .on(move || persist::load(&table, &asked))
                 .await
                 .into_iter();
-            for (mut element, place) in std::mem::take(&mut elements).into_iter().zip(places) {
+            for (mut element, place) in take(&mut elements).into_iter().zip(places) {
                 let found = match place.and_then(|_| loaded.next()) {
                     Some(loaded) => {
                         element
@@ -198,7 +206,7 @@ impl Batch {
             .into_iter()
             .for_each(|it| first.1.0.table.memory.unpin(it.pinned));
         let shared = shared.share();
-        for (at, (number, mut run)) in std::mem::take(&mut self.runs).into_iter().enumerate() {
+        for (at, (number, mut run)) in take(&mut self.runs).into_iter().enumerate() {
             run.0
                 .frame
                 .update(|reads| reads.add_shared(&run.0.table.identity, &shared));
@@ -223,18 +231,20 @@ impl Batch {
     }
 
     pub(crate) async fn finish_writes(&mut self) {
-        let (mut numbers, mut writes, mut answers) = (Vec::new(), Vec::new(), Vec::new());
-        for (number, committed) in std::mem::take(&mut self.saving) {
+        let (mut writes, mut replacements) = (Vec::new(), Vec::new());
+        let mut answers = Vec::new();
+        for (number, committed) in take(&mut self.saving) {
             match committed {
-                Committed::Saving(saving) => {
-                    numbers.push(number);
-                    writes.push(saving);
-                }
+                Committed::Saving(saving) => writes.push((number, saving)),
+                Committed::Replacing(replacing) => replacements.push((number, *replacing)),
                 Committed::Later(later) => answers.push((number, later.await)),
                 Committed::Own | Committed::Other(_) => {}
             }
         }
-        answers.extend(numbers.into_iter().zip(Saving::finish_all(writes).await));
+        let (numbers, writes): (Vec<_>, _) = writes.into_iter().unzip();
+        answers.extend(zip(numbers, Saving::finish_all(writes).await));
+        let (numbers, replacements): (Vec<_>, _) = replacements.into_iter().unzip();
+        answers.extend(zip(numbers, Replacing::finish_all(replacements).await));
         self.answers
             .extend(answers.into_iter().map(|(number, answer)| match answer {
                 Answer::Own(entry) | Answer::Other(entry) => (number, Some(entry)),
@@ -244,7 +254,7 @@ impl Batch {
 
     /// The answers that didn't come straight from the body.
     pub(crate) fn take_answers(&mut self) -> Vec<(usize, Option<Entry>)> {
-        std::mem::take(&mut self.answers)
+        take(&mut self.answers)
     }
 }
 

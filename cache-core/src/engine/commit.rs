@@ -9,6 +9,7 @@ use std::{
 
 use super::{
     Call, Run,
+    refresh::Replacing,
     validate::{self, Found},
     write::Saving,
 };
@@ -50,6 +51,8 @@ pub(crate) enum Committed {
     Other(Entry),
     /// The answer is ready once this has been written to the store.
     Saving(Saving),
+    /// The answer is ready once this has taken the place of the old result.
+    Replacing(Box<Replacing>),
     /// The answer is ready once this has been awaited.
     Later(Pin<Box<dyn Future<Output = Answer> + Send>>),
 }
@@ -91,7 +94,7 @@ impl Run {
             oldest_read: reads.oldest_read,
         };
         if call.replaces() {
-            return Committed::Later(Box::pin(call.replace(found)));
+            return Committed::Replacing(Box::new(Replacing { call, found }));
         }
         let encoded = call.keep(&found);
         let entry = call.answer(found.clone(), None);

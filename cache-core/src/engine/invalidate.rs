@@ -66,6 +66,22 @@ async fn invalidate_path(path: Key, wait: Wait) -> Result<(), Error> {
         .await
 }
 
+/// Many invalidations as one.
+impl FromIterator<Self> for Tags {
+    fn from_iter<I: IntoIterator<Item = Self>>(parts: I) -> Self {
+        let mut all = Self::everywhere(&[]);
+        for part in parts {
+            all.here.extend(part.here);
+            all.in_store.extend(part.in_store);
+        }
+        for tags in [&mut all.here, &mut all.in_store] {
+            tags.sort_unstable();
+            tags.dedup();
+        }
+        all
+    }
+}
+
 impl Tags {
     pub(crate) fn everywhere(tags: &[Tag]) -> Self {
         Self {

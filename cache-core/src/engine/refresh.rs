@@ -139,54 +139,21 @@ impl Call {
         self.intent == Intent::Prime || self.intent == Intent::Renew && self.progress.old.is_some()
     }
 
-    /// Puts a new result in the place of the old one, whose dependents go.
-    ///
-    /// The record is written first, so other processes find it when they hear of the replacement.
-    /// In this process, callers that come in between wait for a flight that ends at once.
-    pub(super) async fn replace(mut self: Box<Self>, mut found: Found) -> Answer {
-        if self.is_shareable(&found.entry.header)
-            && self.table.may_remember(&found.entry, found.oldest_read)
-        {
-            let value = self.encode(&found);
-            let size = value.as_ref().map_or(0, |value| value.bytes.len());
-            let is_written = match value.and_then(|value| self.pending_write(&found, value)) {
-                Some(write) => write_all(&self, vec![write]).await.is_ok_and(|it| it[0]),
-                None => false,
-            };
-            // Another process may have replaced it meanwhile, under the very tags that are excused below.
-            self.catch_up().await;
-            let is_latest = found.entry.header.is_valid(&self.table.identity);
-            let tags = self.replacement_tags(is_written);
-            let refresh_flight = self.progress.flight.take();
-            self.intent = Intent::Call;
-            self.claim(&JoinState::default());
-            let own = tags.here.clone();
-            let published = tags.publish(&self.table.log, self.wait).await;
-            let _ = published
-                .result
-                .inspect_err(|error| self.table.note_fault(error));
-            let header = self.redated(&found.entry.header, &own, published.stamped.revision);
-            if !is_latest {
-                header.validity.set_invalid();
-            }
-            found.entry = found.entry.payload.with_header(header);
-            if found.entry.header.is_valid(&self.table.identity) {
-                self.remember(&found, size);
-            }
-            self.hand_over(found.entry.clone(), true);
-            self.progress.flight = refresh_flight;
-        }
-        let key = &*self.key;
-        self.around
-            .session
-            .forget(self.table.call_key(self.hash, &|other| other.same(key)));
-        Answer::Other(self.serve(found, None))
+    /// What invalidates the call's own result.
+    pub(super) fn key_tags(&self) -> Tags {
+        let key_tag = self.terms.stored.as_ref().and_then(|stored| stored.key_tag);
+        Tags::of_key(&self.table.identity, self.hash, key_tag)
+    }
+
+    /// The invalidation of `f::refresh`, which has no error to give.
+    pub(super) async fn invalidate(&self, tags: Tags) {
+        let invalidated = tags.invalidate(self.wait).await;
+        let _ = invalidated.inspect_err(|error| self.table.note_fault(error));
     }
 
     /// Invalidates the old result, since the new one is an answer that isn't cached, such as `None`.
     pub(super) fn remove_old(&self) {
-        let key_tag = self.terms.stored.as_ref().and_then(|stored| stored.key_tag);
-        Tags::of_key(&self.table.identity, self.hash, key_tag).publish_unawaited(self.wait);
+        self.key_tags().publish_unawaited(self.wait);
     }
 
     fn replacement_tags(&self, is_written: bool) -> Tags {
@@ -239,5 +206,82 @@ impl Call {
             header.validity.set_invalid();
         }
         header
+    }
+}
+
+/// A new result that is to take the place of the old one, whose dependents go.
+pub(crate) struct Replacing {
+    pub(super) call: Box<Call>,
+    pub(super) found: Found,
+}
+
+impl Replacing {
+    pub(crate) async fn finish(self: Box<Self>) -> Answer {
+        Self::finish_all(vec![*self]).await.remove(0)
+    }
+
+    /// For results of one function, with one write and one invalidation for all.
+    pub(super) async fn finish_all(mut all: Vec<Self>) -> Vec<Answer> {
+        let shareable = all.iter_mut().filter_map(|it| {
+            let Self { call, found } = &mut *it;
+            let is_shareable = call.is_shareable(&found.entry.header)
+                && call.table.may_remember(&found.entry, found.oldest_read);
+            is_shareable.then_some(it)
+        });
+        Self::share(shareable.collect()).await;
+        let answers = all.into_iter().map(|Self { mut call, found }| {
+            let is_key = |other: &dyn DynKey| other.same(&*call.key);
+            let key = call.table.call_key(call.hash, &is_key);
+            call.around.session.forget(key);
+            Answer::Other(call.serve(found, None))
+        });
+        answers.collect()
+    }
+
+    /// The records are written first, so other processes find them when they hear of the replacement.
+    /// In this process, callers that come in between wait for a flight that ends at once.
+    async fn share(mut all: Vec<&mut Self>) {
+        let (mut writes, mut encoded) = (Vec::new(), Vec::new());
+        for Self { call, found } in &mut all {
+            let value = call.encode(found);
+            let (size, place) = (value.as_ref().map_or(0, |it| it.bytes.len()), writes.len());
+            writes.extend(value.and_then(|value| call.pending_write(found, value)));
+            encoded.push((size, place..writes.len()));
+        }
+        let Some(Self { call: first, .. }) = all.first_mut() else {
+            return;
+        };
+        let (table, wait) = (first.table.clone(), first.wait);
+        let written = match writes.is_empty() {
+            true => Vec::new(),
+            false => write_all(first, writes).await.unwrap_or_default(),
+        };
+        // Another process may have replaced one meanwhile, under the very tags that are excused below.
+        first.catch_up().await;
+        let mut steps = Vec::new();
+        for (Self { call, found }, (size, write)) in all.iter_mut().zip(encoded) {
+            let is_latest = found.entry.header.is_valid(&table.identity);
+            let tags = call.replacement_tags(written.get(write) == Some(&[true]));
+            let refresh_flight = call.progress.flight.take();
+            call.intent = Intent::Call;
+            call.claim(&JoinState::default());
+            steps.push((tags, size, is_latest, refresh_flight));
+        }
+        let tags: Tags = steps.iter().map(|step| step.0.clone()).collect();
+        let published = tags.publish(&table.log, wait).await;
+        let _ = published.result.inspect_err(|it| table.note_fault(it));
+        for (Self { call, found }, step) in all.into_iter().zip(steps) {
+            let (tags, size, is_latest, refresh_flight) = step;
+            let header = call.redated(&found.entry.header, &tags.here, published.stamped.revision);
+            if !is_latest {
+                header.validity.set_invalid();
+            }
+            found.entry = found.entry.payload.with_header(header);
+            if found.entry.header.is_valid(&table.identity) {
+                call.remember(found, size);
+            }
+            call.hand_over(found.entry.clone(), true);
+            call.progress.flight = refresh_flight;
+        }
     }
 }

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{
-    Call, Tags,
+    Call,
     validate::{self, Found, Verdict},
 };
 use crate::{
@@ -45,11 +45,7 @@ impl Call {
             self.progress.is_log_current = Box::pin(log.catch_up(self.wait)).await;
         }
         if self.terms.invalidates {
-            let key_tag = self.terms.stored.as_ref().and_then(|stored| stored.key_tag);
-            let tags = Tags::of_key(&self.table.identity, self.hash, key_tag);
-            let _ = Box::pin(tags.invalidate(self.wait))
-                .await
-                .inspect_err(|error| self.table.note_fault(error));
+            Box::pin(self.invalidate(self.key_tags())).await;
         }
         self.progress.is_log_current
     }

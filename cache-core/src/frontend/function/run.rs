@@ -127,6 +127,7 @@ impl<S: Shape, K: Owned> Running<S, K> {
             Committed::Own => return result,
             Committed::Other(entry) => Answer::Other(entry),
             Committed::Saving(saving) => saving.finish_now(),
+            Committed::Replacing(replacing) => complete(replacing.finish()),
             Committed::Later(later) => complete(later),
         };
         if matches!(answer, Answer::Own(_)) {
@@ -208,6 +209,7 @@ impl Step {
                         Committed::Saving(saving) => {
                             (Self::Finishing(saving.finish_later()), false)
                         }
+                        Committed::Replacing(it) => (Self::Finishing(Box::pin(it.finish())), false),
                         Committed::Later(later) => (Self::Finishing(later), false),
                     },
                     Poll::Pending => (Self::Fetched(Fetched::Run(run)), true),
