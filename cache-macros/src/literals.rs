@@ -40,6 +40,17 @@ pub(crate) fn duration(expr: Expr) -> Result<Expr> {
     Ok(parse_quote!(::core::time::Duration::new(#seconds, #nanos)))
 }
 
+/// Whether `expr` is a `Duration` made of literals, as [`duration`] gives.
+pub(crate) fn is_duration(expr: &Expr) -> bool {
+    let Expr::Call(call) = expr else { return false };
+    let Expr::Path(function) = &*call.func else {
+        return false;
+    };
+    let owner = function.path.segments.iter().nth_back(1);
+    owner.is_some_and(|it| it.ident == "Duration")
+        && call.args.iter().all(|it| matches!(it, Expr::Lit(_)))
+}
+
 fn parse_duration(text: &str) -> std::result::Result<Duration, String> {
     if let Ok(seconds) = text.trim().parse::<f64>() {
         return Duration::try_from_secs_f64(seconds).map_err(|_| "it is out of range".into());

@@ -148,7 +148,7 @@ impl Call {
         table: Shared<Table>,
         (key, hash): (Arc<dyn DynKey>, u64),
         scope: &Scope<'_>,
-        ((session, generation), in_force): ((SessionRef, u64), SessionFor<'_>),
+        session: ((SessionRef, u64), SessionFor<'_>),
         parameters: &[Parameter<'_>],
     ) -> Box<Self> {
         let owner = match &table {
@@ -156,18 +156,33 @@ impl Call {
             Shared::Counted(table) => Shared::Counted(table.identity.clone()),
         };
         scope.frame.inspect(|caller| caller.begin_inner_call());
-        let origins = parameters.iter().map(Parameter::origin).collect();
+        let origins = match parameters {
+            [] => Box::default(),
+            _ => parameters.iter().map(Parameter::origin).collect(),
+        };
+        let frame = Frame::new(
+            scope.frame.cloned(),
+            owner,
+            (table.address(), hash),
+            origins,
+        );
+        Self::in_frame(frame, table, (key, hash), scope, session)
+    }
+
+    #[inline(always)]
+    pub(super) fn in_frame(
+        frame: Arc<Frame>,
+        table: Shared<Table>,
+        (key, hash): (Arc<dyn DynKey>, u64),
+        scope: &Scope<'_>,
+        ((session, generation), in_force): ((SessionRef, u64), SessionFor<'_>),
+    ) -> Box<Self> {
         let body_session = match in_force {
             SessionFor::BodyOnly(session) => Some(session.clone()),
             _ => None,
         };
         Box::new(Self {
-            frame: Frame::new(
-                scope.frame.cloned(),
-                owner,
-                (table.address(), hash),
-                origins,
-            ),
+            frame,
             table,
             key,
             hash,

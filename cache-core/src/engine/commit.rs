@@ -332,20 +332,14 @@ impl Call {
             .weigh
             .as_ref()
             .map_or(encoded_size, |weigh| weigh(entry.payload.value()));
-        let outermost = self
-            .frame
-            .outermost_call_of(table.address())
-            .filter(|_| self.frame.is_recursive && table.settings.pins_recursion());
-        let is_in = table.remember(
+        let is_in = table.remember_for(
+            &self.frame,
             entry,
-            (weight.saturating_add(key_bytes), outermost.is_some()),
+            weight.saturating_add(key_bytes),
             found.oldest_read,
-            None,
         );
         if !is_in {
             self.keep_for_recursion(found);
-        } else if outermost.is_some_and(|outermost| !outermost.keep_pinned(entry)) {
-            table.memory.unpin(vec![entry.clone()]);
         }
         is_in
     }

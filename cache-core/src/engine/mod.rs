@@ -9,6 +9,7 @@ mod explain;
 mod fetch;
 mod invalidate;
 mod own_version;
+mod plain;
 mod refresh;
 mod single_flight;
 mod stored;
@@ -23,6 +24,7 @@ pub(crate) use self::{
     fetch::{Fetched, Lookup, Warm, fetch, fetch_hot, fetch_warm},
     invalidate::Tags,
     own_version::{OwnSlot, OwnTurn, PendingRead},
+    plain::PlainRun,
     validate::Found,
     write::Saving,
 };

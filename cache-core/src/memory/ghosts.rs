@@ -21,7 +21,7 @@ type Slot = (u16, Stamp);
 pub(super) struct Ghosts(Vec<[Slot; WAYS]>);
 
 impl Ghosts {
-    /// RecordMeta a key that leaves a memory of `entries`.
+    /// Notes a key that leaves a memory of `entries`.
     pub(super) fn put(&mut self, hash: u64, ghost: Ghost, entries: usize) {
         let wanted = (entries * PER_ENTRY).div_ceil(WAYS);
         // Under a budget in bytes the number of entries wavers, which shouldn't make us forget.

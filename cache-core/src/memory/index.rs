@@ -121,6 +121,24 @@ impl Writer {
         self.len
     }
 
+    #[inline]
+    pub(super) fn has_hash(&self, hash: u64) -> bool {
+        let mut place = hash as usize;
+        loop {
+            let pointer = self.buckets.at(place).load(Relaxed);
+            let Some(header) = header_in(pointer) else {
+                return false;
+            };
+            // SAFETY: entries are alive while they are in the buckets, which only `self` changes.
+            if pointer.addr() & HASH_BITS == bits_of(hash)
+                && unsafe { header.as_ref() }.hash == hash
+            {
+                return true;
+            }
+            place = place.wrapping_add(1);
+        }
+    }
+
     /// # Safety
     /// The entry must be kept alive until it has been removed, and then be retired.
     #[inline]

@@ -124,11 +124,21 @@ impl Memory {
         Some(Entry::clone(&entry(header)))
     }
 
+    /// Whether some entry has this hash. It may overlook one that is being moved.
+    #[inline]
+    pub(crate) fn has_hash(&self, hash: u64) -> bool {
+        self.index.find(&pin(), hash, |_| true).is_some()
+    }
+
     /// The entry of this key, or why there is none. It overlooks nothing.
     #[inline]
     pub(crate) fn get(&self, hash: u64, key: &dyn DynKey) -> Result<Entry, Cause> {
         let writers = self.writers.lock();
-        let entry = self.find(hash, &|other| key.same(other));
+        let entry = writers
+            .index
+            .has_hash(hash)
+            .then(|| self.find(hash, &|other| key.same(other)))
+            .flatten();
         entry.ok_or_else(|| writers.departed.cause(hash).unwrap_or(Cause::NeverComputed))
     }
 
@@ -160,7 +170,11 @@ impl Memory {
     /// Puts `entry` in. Returns `false` if an entry of its key must stay instead.
     pub(crate) fn insert(&self, entry: &Entry, mut how: Insertion<'_>) -> bool {
         let (mut writers, hash) = (self.writers.lock(), entry.header.hash);
-        let old = self.find(hash, &|key| key.same(entry.payload.key()));
+        let old = writers
+            .index
+            .has_hash(hash)
+            .then(|| self.find(hash, &|key| key.same(entry.payload.key())))
+            .flatten();
         if let Some(old) = &old {
             if !(how.may_replace)(&old.header) {
                 drop(writers);

@@ -35,7 +35,7 @@ pub(super) struct Policy {
     arrivals: usize,
 }
 
-/// RecordMeta a hit. Once an entry is hot, this writes nothing.
+/// Notes a hit. Once an entry is hot, this writes nothing.
 #[inline]
 pub(super) fn note_use(header: &EntryHeader) {
     let uses = header.uses.load(Relaxed);

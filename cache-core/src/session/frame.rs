@@ -10,8 +10,14 @@ use std::{
 
 use super::recursion::Recursion;
 use crate::{
-    base::{clock::NEVER, registry::Registry, shared::Shared, sync::Mutex, wait::Heartbeat},
-    graph::{Dependency, Edge, Identity, InnerCall, Origin, ReadSet},
+    base::{
+        clock::{NEVER, Time},
+        registry::Registry,
+        shared::Shared,
+        sync::Mutex,
+        wait::Heartbeat,
+    },
+    graph::{Dependency, Edge, EntryHeader, Identity, InnerCall, Origin, ReadSet},
     revision,
 };
 
@@ -32,6 +38,8 @@ pub(crate) struct Frame {
     unanswered: AtomicU32,
     /// Its parent lists it, for [`Frame::is_outdated`].
     is_listed: AtomicBool,
+    /// Its recursion has kept a private result.
+    pub(super) has_private: AtomicBool,
     pub(crate) heartbeat: Heartbeat,
     state: Mutex<FrameState>,
 }
@@ -62,12 +70,9 @@ impl Frame {
         (table, hash): (usize, u64),
         parameters: Box<[Origin]>,
     ) -> Arc<Self> {
-        let outer = parent
-            .as_ref()
-            .and_then(|parent| parent.outermost_calls().next());
-        let is_recursive = outer.is_some_and(|outer| outer.outermost_call_of(table).is_some());
+        let (outer, is_recursive) = Self::place_below(parent.as_ref(), table);
         Arc::new(Self {
-            outer: outer.cloned(),
+            outer,
             parent,
             is_recursive,
             owner,
@@ -76,6 +81,7 @@ impl Frame {
             parameters,
             unanswered: AtomicU32::new(0),
             is_listed: AtomicBool::new(false),
+            has_private: AtomicBool::new(false),
             heartbeat: Heartbeat::default(),
             state: Mutex::new(FrameState {
                 reads: ReadSet::new(),
@@ -85,6 +91,46 @@ impl Frame {
                 batch: None,
             }),
         })
+    }
+
+    /// `outer` and `is_recursive` for a call of `table` from `parent`.
+    #[inline]
+    fn place_below(parent: Option<&Arc<Self>>, table: usize) -> (Option<Arc<Self>>, bool) {
+        let outer = parent.and_then(|parent| parent.outermost_calls().next());
+        (
+            outer.cloned(),
+            outer.is_some_and(|outer| outer.outermost_call_of(table).is_some()),
+        )
+    }
+
+    /// Makes a frame that was closed blank that of another call, whose run begins now.
+    #[inline]
+    pub(crate) fn reuse(
+        &mut self,
+        parent: Option<&Arc<Self>>,
+        owner: &'static Identity,
+        (table, hash): (usize, u64),
+        deadline: Time,
+    ) {
+        (self.outer, self.is_recursive) = Self::place_below(parent, table);
+        (self.parent, self.owner) = (parent.cloned(), Shared::Static(owner));
+        (self.table, self.hash, *self.is_listed.get_mut()) = (table, hash, false);
+        let state = self.state.get_mut();
+        (state.phase, state.reads.started, state.reads.deadline) =
+            (Phase::Running, revision::now(), deadline);
+    }
+
+    /// Lets go of its callers, and tells whether it is still blank. A `CallContext` may have been
+    /// used after the run.
+    #[inline]
+    pub(crate) fn detach(&mut self) -> bool {
+        (self.outer, self.parent) = (None, None);
+        *self.unanswered.get_mut() == 0 && self.state.get_mut().reads.is_blank()
+    }
+
+    #[inline]
+    pub(crate) fn hash(&self) -> u64 {
+        self.hash
     }
 
     /// The outermost call of each function from here up.
@@ -117,6 +163,13 @@ impl Frame {
             mem::replace(&mut state.reads, reads)
         });
         if can_be_invalidated {
+            self.list_with_callers();
+        }
+    }
+
+    #[inline]
+    pub(crate) fn list_if_keyed(self: &Arc<Self>) {
+        if self.owner.is_keyed {
             self.list_with_callers();
         }
     }
@@ -185,6 +238,20 @@ impl Frame {
         let mut reads = mem::replace(&mut state.reads, ReadSet::new());
         reads.is_uncacheable |= has_unanswered;
         (reads, state.recursion.take())
+    }
+
+    /// Ends the run and gives its result's header, if it read nothing, nothing was invalidated
+    /// meanwhile, and its deadline `is_far`.
+    #[inline]
+    pub(crate) fn close_if_blank(&self, is_far: impl FnOnce(Time) -> bool) -> Option<EntryHeader> {
+        let is_answered = self.unanswered.load(Acquire) == 0;
+        let state = &mut *self.state.lock();
+        let reads = &state.reads;
+        let is_blank = is_answered && reads.is_blank() && state.recursion.is_none();
+        (is_blank && reads.started == revision::now() && is_far(reads.deadline)).then(|| {
+            state.phase = Phase::Closed;
+            EntryHeader::new(self.hash, reads.started, reads.deadline, None)
+        })
     }
 
     /// Takes what has been read, and leaves the frame ready to start again.

@@ -1,6 +1,6 @@
 //! What the outermost call of a recursion keeps until it returns, so that no key runs twice.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use foldhash::HashSet;
 use hashbrown::HashTable;
@@ -62,12 +62,18 @@ impl Frame {
             oldest_read,
             session: identify(session),
         };
+        self.has_private.store(true, Relaxed);
         let hash = |it: &Private| it.entry.header.hash;
         self.with_state(|state| {
             state
                 .recursion()
                 .map(|it| _ = it.private.insert_unique(hash(&private), private, hash))
         });
+    }
+
+    #[inline]
+    pub(crate) fn has_private_results(&self) -> bool {
+        self.has_private.load(Relaxed)
     }
 
     /// A private result that `fits`, with the time of its oldest version read.
@@ -78,6 +84,7 @@ impl Frame {
         session: &SessionState,
         fits: impl Fn(&Entry) -> bool,
     ) -> Option<(Entry, Time)> {
+        self.has_private_results().then_some(())?;
         let is_it = |it: &Private| {
             (it.entry.header.hash, it.session) == (hash, identify(session))
                 && key(it.entry.payload.key())

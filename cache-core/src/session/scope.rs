@@ -225,6 +225,43 @@ impl<'a> Scope<'a> {
         }
     }
 
+    /// Whether this is no scope at all, or a cached body on its own thread and task, in no session
+    /// of the user's and no mode.
+    #[inline]
+    pub(crate) fn is_plain(&self) -> bool {
+        self.mode.is_none()
+            && self.helper.is_none()
+            && match self.session {
+                None => self.frame.is_none(),
+                Some(session) => {
+                    session.kind == SessionKind::Implicit
+                        && self.entered_by != EnteredBy::User
+                        && self.task == host::current_task()
+                }
+            }
+    }
+
+    /// The scope of a sync body that is called from this plain one.
+    #[inline]
+    pub(crate) fn of_plain_body<'b>(
+        &self,
+        session: &'b SessionRef,
+        frame: &'b Arc<Frame>,
+    ) -> Scope<'b> {
+        let task = if self.session.is_some() {
+            self.task
+        } else {
+            host::current_task()
+        };
+        Scope {
+            session: Some(session),
+            frame: Some(frame),
+            entered_by: EnteredBy::SyncBody,
+            task,
+            ..Scope::default()
+        }
+    }
+
     /// Makes this the thread's scope until [`Self::leave`].
     ///
     /// # Safety

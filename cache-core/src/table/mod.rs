@@ -33,7 +33,7 @@ use crate::{
     graph::{Dependencies, Entry, EntryHeader, EntryType, Identity, ListItem, Owner},
     memory::{Bounds, Insertion, Memory, Pin},
     revision::{self, LogFollower},
-    session::CallKey,
+    session::{CallKey, Frame},
 };
 
 /// After a sweep, the next waits this many nanoseconds per entry.
@@ -60,6 +60,8 @@ pub(crate) struct Table {
     pub(crate) flights: CachePadded<Flights>,
     pub(crate) refreshes: Refreshes,
     pub(crate) describe_key: OnceLock<Describe>,
+    /// The `ttl` of a function whose calls can be plain, once its first miss has shown that.
+    pub(crate) plain_ttl: OnceLock<Option<Duration>>,
     /// The function has been called with another handle than before, and so has shown whether its
     /// routes follow its parameters.
     pub(crate) has_seen_other_handle: AtomicBool,
@@ -112,6 +114,7 @@ impl Table {
             flights: CachePadded::default(),
             refreshes: Refreshes::default(),
             describe_key: OnceLock::new(),
+            plain_ttl: OnceLock::new(),
             has_seen_other_handle: AtomicBool::new(false),
             warn_of_short_ttl: Once::new(),
             version_nodes: Mutex::default(),
@@ -250,9 +253,33 @@ impl Table {
             },
         );
         if header.deadline != NEVER || header.timers().is_some() {
-            self.sweeps
-                .next_expiry
-                .fetch_min(self.free_at(header), SeqCst);
+            // A sweep that raises it after this look will find the entry, by memory's lock.
+            let (free_at, next) = (self.free_at(header), &self.sweeps.next_expiry);
+            if free_at < next.load(SeqCst) {
+                next.fetch_min(free_at, SeqCst);
+            }
+        }
+        is_in
+    }
+
+    /// The same for the result of a call. Within a recursion it is pinned until the outermost call returns.
+    #[inline]
+    pub(crate) fn remember_for(
+        &self,
+        call: &Arc<Frame>,
+        entry: &Entry,
+        weight: usize,
+        oldest_read: Time,
+    ) -> bool {
+        let is_pinned = call.is_recursive && self.settings.pins_recursion();
+        let is_in = self.remember(entry, (weight, is_pinned), oldest_read, None);
+        if is_in
+            && is_pinned
+            && !call
+                .outermost_call_of(self.address())
+                .is_some_and(|it| it.keep_pinned(entry))
+        {
+            self.memory.unpin(vec![entry.clone()]);
         }
         is_in
     }

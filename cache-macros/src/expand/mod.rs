@@ -18,7 +18,7 @@ use syn::{AttrStyle, Expr, ItemFn, Lifetime, Pat, Type, spanned::Spanned, visit_
 
 use crate::{
     boxed_future::Wrapper,
-    generics,
+    generics, literals,
     model::Model,
     parameters::{self, Parameter, Role},
     tokens::{bare, bare_type, has_impl_trait, names, same_name},
@@ -84,6 +84,7 @@ fn allow_lints() -> TokenStream {
 pub(crate) fn function(model: &Model) -> TokenStream {
     let mut cached = match &model.batch {
         Some(batch) => batch::expand(model, batch),
+        None if is_plain(model) => plain(model),
         None => single(model),
     };
     if let Some(Wrapper { pin, patterns }) = &model.wrapper {
@@ -107,7 +108,51 @@ pub(crate) fn function(model: &Model) -> TokenStream {
     quote!(#(#outer)* #vis #sig #block #helpers #rerun)
 }
 
-/// The body of any function but a batch.
+/// Whether a call is sync, and has no option to evaluate but its key.
+fn is_plain(model: &Model) -> bool {
+    let options = &model.options;
+    let others = [
+        "version",
+        "tenant",
+        "bypass_if",
+        "depends_on",
+        "weigh",
+        "cache_if",
+        "persist",
+    ];
+    let is_constant = |ttl| match bare(ttl) {
+        Expr::Path(_) => parameters::first_used(&model.parameters, ttl).is_none(),
+        other => literals::is_duration(other),
+    };
+    !(model.is_async
+        || model.is_opaque
+        || options.reruns()
+        || others.iter().any(|it| options.has(it)))
+        && options.ttl.iter().all(is_constant)
+        && parameters::set_aside(&model.parameters).next().is_none()
+}
+
+/// The body of such a function. It takes little stack and little time to compile.
+fn plain(model: &Model) -> TokenStream {
+    let [miss, function, unanswered, result] =
+        ["miss", "function", "unanswered", "result"].map(local);
+    let (allow, imports, body) = (allow_lints(), imports(model), &model.body);
+    let (call, terms) = (call(model, &intent(model), None), terms(model));
+    quote! {
+        #allow
+        let #miss = {
+            #imports
+            #call
+            match #function.start(#unanswered, |#miss| { #terms }) {
+                __vc::Started::Answer(#result) => return #result,
+                __vc::Started::Body(#miss) => #miss,
+            }
+        };
+        #miss.run(move || #body)
+    }
+}
+
+/// The body of any other function but a batch.
 fn single(model: &Model) -> TokenStream {
     let [miss, found, result] = ["miss", "found", "result"].map(local);
     let (allow, imports, body) = (allow_lints(), imports(model), &model.body);
@@ -207,19 +252,31 @@ fn look(
     infer: Option<TokenStream>,
     on_failure: &TokenStream,
 ) -> TokenStream {
+    let [function, found, unanswered] = ["function", "found", "unanswered"].map(local);
+    let is_helper = infer.is_some();
+    let reads = model
+        .versions
+        .iter()
+        .map(|it| version::read(model, it, on_failure, is_helper));
+    let versions = model
+        .versions
+        .iter()
+        .map(|it| version::numbered("own", it, 0));
+    let (call, parameters) = (call(model, intent, infer), parameters(model));
+    quote! {
+        #call
+        #(#reads)*
+        let #found = #function.find(#unanswered, &[#(&#versions),*], #parameters);
+    }
+}
+
+/// Statements that leave the call with its key in the local `function`.
+fn call(model: &Model, intent: &TokenStream, infer: Option<TokenStream>) -> TokenStream {
     let Model {
         options, output, ..
     } = model;
-    let [site, shape, failure, key, function, found, unanswered] = [
-        "site",
-        "shape",
-        "failure",
-        "key",
-        "function",
-        "found",
-        "unanswered",
-    ]
-    .map(local);
+    let [site, shape, failure, key, function, unanswered] =
+        ["site", "shape", "failure", "key", "function", "unanswered"].map(local);
     let [get_site, marker, settings] = match options.has("helpers") {
         true => helpers::shared_with_function(model),
         false => {
@@ -238,14 +295,6 @@ fn look(
         _ => quote_spanned!(here=> __vc::cacheable((&&#returns).shape())),
     };
     let make_key = key::of_call(model);
-    let reads = model
-        .versions
-        .iter()
-        .map(|it| version::read(model, it, on_failure, infer.is_some()));
-    let versions = model
-        .versions
-        .iter()
-        .map(|it| version::numbered("own", it, 0));
     let (entry_output, failure_shape) = match model.batch {
         Some(_) => (
             quote!(::core::option::Option<<#output as __vc::BatchResult>::Value>),
@@ -254,14 +303,11 @@ fn look(
         None => (quote!(#output), quote!(#shape)),
     };
     let failure = (!model.versions.is_empty()).then(|| quote!(let #failure = #failure_shape;));
-    let (begin, parameters) = (
-        if model.is_async {
-            quote!(later)
-        } else {
-            quote!(now)
-        },
-        parameters(model),
-    );
+    let begin = if model.is_async {
+        quote!(later)
+    } else {
+        quote!(now)
+    };
     quote! {
         let #unanswered = __vc::Unanswered::#begin();
         let #shape = __vc::Returns::<#entry_output, #none, #err>::IT;
@@ -271,8 +317,6 @@ fn look(
         #make_key
         let #site = #get_site;
         let #function = __vc::Function::new(#site, __vc::Marker::of(#marker), #settings, #shape, #key, #intent);
-        #(#reads)*
-        let #found = #function.find(#unanswered, &[#(&#versions),*], #parameters);
     }
 }
 

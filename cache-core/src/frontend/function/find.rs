@@ -40,7 +40,7 @@ pub enum Found<S: Types, K> {
 
 /// Made before any option is evaluated. If the call ends while this lives, by a `?`, a panic or a
 /// dropped future, the calling function got no answer and is not cached.
-pub struct Unanswered<C>(C);
+pub struct Unanswered<C>(pub(super) C);
 
 /// Says which cached call is the calling one.
 pub trait Calling {
@@ -150,7 +150,7 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
     }
 
     #[inline(never)]
-    fn find_further(
+    pub(super) fn find_further(
         self,
         wait: Wait,
         versions: &[&dyn OwnVersion],
@@ -181,7 +181,10 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
 
 /// It takes and gives a few words, which pass in registers, and all functions of these types share it.
 #[inline(never)]
-fn hot_without_versions<Q: Borrowed, V: Any + Clone>(instance: &Instance, key: Q) -> Option<V> {
+pub(super) fn hot_without_versions<Q: Borrowed, V: Any + Clone>(
+    instance: &Instance,
+    key: Q,
+) -> Option<V> {
     hot(instance, key, &[])
 }
 

@@ -55,7 +55,7 @@ impl Stage {
     }
 
     #[inline]
-    fn open(&mut self) -> (&mut Call, &'static Instance) {
+    pub(super) fn open(&mut self) -> (&mut Call, &'static Instance) {
         match self {
             Self::Open(call, instance) => (call, instance),
             _ => unreachable!("the expansion gives all options before it fetches"),

@@ -23,6 +23,7 @@ mod key_adapter;
 mod miss;
 mod options;
 mod own_version;
+mod plain;
 mod requirements;
 mod returns;
 mod run;
@@ -46,6 +47,7 @@ pub use self::{
     miss::{Miss, now},
     options::{Count, IntoTtl},
     own_version::Read,
+    plain::Started,
     returns::{Returns, cacheable},
     slot::{Receiver, SharesSlots, Version, object},
     type_witness::{absent, absent_as, conjure, like, none},

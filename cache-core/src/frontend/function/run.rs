@@ -1,6 +1,7 @@
 //! Runs a body, and passes its result to and from the engine.
 
 use std::{
+    any::Any,
     marker::PhantomData,
     pin::Pin,
     task::{self, Poll},
@@ -36,6 +37,16 @@ fn final_answer<S: Shape>(answer: Answer) -> S::Result {
     }
 }
 
+#[inline]
+pub(super) fn entry_of<K: Owned, V: Any + Clone + Send + Sync>(
+    header: EntryHeader,
+    key: &dyn DynKey,
+    value: &V,
+) -> Entry {
+    let key = key.get::<K>().expect("a table has keys of one type");
+    Entry::new(header, key.clone(), value.clone())
+}
+
 /// Shows `commit` a body's result in the engine's terms.
 #[inline]
 pub(super) fn with_output<S: Shape, K: Owned, T>(
@@ -51,15 +62,7 @@ pub(super) fn with_output<S: Shape, K: Owned, T>(
             None => Output::Absent,
         });
     };
-    let make = &|header: EntryHeader, key: &dyn DynKey| {
-        Entry::new(
-            header,
-            key.get::<K>()
-                .expect("a table has keys of one type")
-                .clone(),
-            value.clone(),
-        )
-    };
+    let make = &|header, key: &dyn DynKey| entry_of::<K, _>(header, key, value);
     commit(Output::Value {
         value,
         make,
@@ -74,10 +77,10 @@ fn commit<S: Shape, K: Owned>(run: Run, cache_if: CacheIf<S>, result: &S::Result
 }
 
 /// A sync body that is running.
-struct Running<S: Types, K>(Entered, CacheIf<S>, PhantomData<fn() -> K>);
+pub(super) struct Running<S: Types, K>(pub(super) Entered, CacheIf<S>, PhantomData<fn() -> K>);
 
 /// What comes of fetching.
-enum Next<S: Types, K> {
+pub(super) enum Next<S: Types, K> {
     Answer(S::Result),
     Body(Running<S, K>),
 }
@@ -94,7 +97,7 @@ impl<S: Shape, K: Owned> Miss<S, K> {
     }
 
     #[inline(never)]
-    fn enter(self) -> Next<S, K> {
+    pub(super) fn enter(self) -> Next<S, K> {
         match self.stage.fetch(&[]) {
             Fetched::Hit(entry) => Next::Answer(answer_of::<S>(&entry)),
             Fetched::Run(run) => {
@@ -123,18 +126,28 @@ impl<S: Shape, K: Owned> Miss<S, K> {
 impl<S: Shape, K: Owned> Running<S, K> {
     #[inline(never)]
     fn finish(self, result: S::Result) -> S::Result {
-        let answer = match commit::<S, K>(self.0.leave(), self.1, &result) {
-            Committed::Own => return result,
-            Committed::Other(entry) => Answer::Other(entry),
-            Committed::Saving(saving) => saving.finish_now(),
-            Committed::Replacing(replacing) => complete(replacing.finish()),
-            Committed::Later(later) => complete(later),
-        };
-        if matches!(answer, Answer::Own(_)) {
-            result
-        } else {
-            final_answer::<S>(answer)
-        }
+        finish::<S, K>(self.0.leave(), self.1, result)
+    }
+}
+
+/// Commits the result of a sync body, and gives the answer.
+#[inline(never)]
+pub(super) fn finish<S: Shape, K: Owned>(
+    run: Run,
+    cache_if: CacheIf<S>,
+    result: S::Result,
+) -> S::Result {
+    let answer = match commit::<S, K>(run, cache_if, &result) {
+        Committed::Own => return result,
+        Committed::Other(entry) => Answer::Other(entry),
+        Committed::Saving(saving) => saving.finish_now(),
+        Committed::Replacing(replacing) => complete(replacing.finish()),
+        Committed::Later(later) => complete(later),
+    };
+    if matches!(answer, Answer::Own(_)) {
+        result
+    } else {
+        final_answer::<S>(answer)
     }
 }
 
