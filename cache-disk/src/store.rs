@@ -227,6 +227,10 @@ impl Backend for DiskStore {
         self.named("read", self.tenants.get(at))
     }
 
+    fn get_at_once(&self, at: &Address<'_>) -> Option<Record> {
+        self.tenants.get_if_open(at)
+    }
+
     fn put(&self, at: &Address<'_>, record: &Record, replaces: u64) -> Result<bool, Error> {
         at.check()?;
         self.check_size(at, record)?;

@@ -35,6 +35,9 @@ pub(crate) struct Tenants {
     pub(crate) open: OpenShards,
 }
 
+/// Reading this many mapped bytes takes less time than handing the work to another thread.
+const SMALL_RECORD: u64 = 128 << 10;
+
 impl Tenants {
     pub(crate) fn get(&self, at: &Address<'_>) -> io::Result<Found> {
         if let Some(open) = self.open.get(at)
@@ -65,6 +68,16 @@ impl Tenants {
         } else {
             Found::OtherFreshness
         })
+    }
+
+    /// A small record of a shard that is mapped already.
+    pub(crate) fn get_if_open(&self, at: &Address<'_>) -> Option<Record> {
+        let open = self.open.get(at)?;
+        let view = open.shard.view_if_recent()?;
+        match self.read(view.for_records_up_to(SMALL_RECORD), at) {
+            Found::Record(record) => Some(record),
+            _ => None,
+        }
     }
 
     fn read(&self, view: View<'_>, at: &Address<'_>) -> Found {

@@ -1,5 +1,4 @@
 //! Named caches and cached sources.
-#![cfg(feature = "disk")]
 
 mod dependencies;
 mod items;

@@ -4,6 +4,7 @@
 //! 2. [`fetch_warm`] is any other hit that needs no waiting. It still borrows the key.
 //! 3. [`fetch`] owns the key, and may wait: for a store, for a version, or for another caller's run.
 //!    It gives an answer, or a [`Run`] whose holder executes the body and commits its result.
+//!    The commonest kind of miss goes to `plain.rs` instead, which is quicker.
 //!
 //! None of them judges an entry. They ask `validate`.
 
@@ -17,11 +18,12 @@ use super::{
 };
 use crate::{
     base::{
+        clock::{NEVER, Time},
         dyn_key::{DynKey, Matcher},
         shared::Shared,
         wait::{Wait, complete},
     },
-    graph::{Entry, InnerCall, Parameter},
+    graph::{Entry, EntryHeader, InnerCall, Parameter},
     memory,
     session::{
         SessionKind, SessionRef,
@@ -72,21 +74,59 @@ pub(crate) fn fetch_hot<K: Any, V: Any + Clone>(
     if !is_alone {
         // Routes for handles would need the call's parameters.
         header.extras().is_none().then_some(())?;
-        let oldest_read = versions
-            .iter()
-            .map(|own| own.read_at())
-            .min()
-            .unwrap_or(u64::MAX);
-        let call = InnerCall {
-            of: &table.identity,
-            header,
-            oldest_read,
-            parameters: &[],
-        };
-        scope::with(|scope| scope.frame.map(|caller| caller.add_call(call)));
+        scope::with(|scope| report(scope, table, header, oldest_read(versions)));
     }
     table.note_hit(header, &pin);
     Some(entry.payload.value.clone())
+}
+
+/// The same in a session of the user's, which holds the answer from then on.
+#[inline]
+fn fetch_hot_in_session(
+    lookup: &Lookup<'_>,
+    scope: &Scope<'_>,
+    session: &SessionRef,
+) -> Option<Entry> {
+    let &Lookup {
+        table,
+        hash,
+        key,
+        versions,
+        ..
+    } = lookup;
+    let is_ordinary =
+        lookup.intent == Intent::Call && scope.mode.is_none() && scope.helper.is_none();
+    (is_ordinary && session.kind == SessionKind::Shared && table.audit_share == 0.0)
+        .then_some(())?;
+    let (generation, entry) = (session.generation(), table.memory.find(hash, key)?);
+    let (header, oldest_read) = (&entry.header, oldest_read(versions));
+    let needs_routes = scope.frame.is_some() && header.extras().is_some();
+    (!needs_routes && validate::is_valid_shallow(table, header, versions)).then_some(())?;
+    let earlier = session.hold(generation, table.call_key(hash, key), &entry, oldest_read);
+    earlier
+        .is_none_or(|(earlier, _)| earlier.is(&entry))
+        .then_some(())?;
+    report(scope, table, header, oldest_read);
+    table.note_hit(header, &memory::pin());
+    Some(entry)
+}
+
+#[inline(always)]
+fn oldest_read(versions: &[&dyn OwnVersion]) -> Time {
+    versions
+        .iter()
+        .fold(NEVER, |oldest, own| oldest.min(own.read_at()))
+}
+
+#[inline(always)]
+fn report(scope: &Scope<'_>, table: &Table, header: &EntryHeader, oldest_read: Time) {
+    let call = InnerCall {
+        of: &table.identity,
+        header,
+        oldest_read,
+        parameters: &[],
+    };
+    scope.frame.inspect(|caller| caller.add_call(call));
 }
 
 /// Whether this is a cached body in no session of the user's, where no answer has to be held.
@@ -100,6 +140,17 @@ fn is_plain_body(scope: &Scope<'_>) -> bool {
 }
 
 pub(crate) fn fetch_warm(lookup: &Lookup<'_>, scope: &Scope<'_>) -> Warm {
+    let in_force = scope.session_for_call(lookup.wait == Wait::Yield);
+    if let SessionFor::ThisCall(session) = in_force
+        && let Some(entry) = fetch_hot_in_session(lookup, scope, session)
+    {
+        return Warm::Hit(entry);
+    }
+    look_in_full(lookup, scope, in_force)
+}
+
+#[inline(never)]
+fn look_in_full(lookup: &Lookup<'_>, scope: &Scope<'_>, in_force: SessionFor<'_>) -> Warm {
     let &Lookup {
         table,
         key,
@@ -109,10 +160,7 @@ pub(crate) fn fetch_warm(lookup: &Lookup<'_>, scope: &Scope<'_>) -> Warm {
         ..
     } = lookup;
     let hash = lookup.hash ^ scope.salt();
-    let (in_force, implicit) = (
-        scope.session_for_call(wait == Wait::Yield),
-        std::cell::OnceCell::new(),
-    );
+    let implicit = std::cell::OnceCell::new();
     let session = match in_force {
         SessionFor::ThisCall(session) => session,
         _ => implicit.get_or_init(|| SessionRef::new(SessionKind::Implicit)),

@@ -253,7 +253,11 @@ impl Call {
 
     /// A valid result from the store, which is put into memory. Otherwise it notes why there is none.
     pub(super) async fn find_in_store(&mut self, parameters: &[Parameter<'_>]) -> Option<Found> {
-        let loaded = self.load(self.place_in_store()?.clone()).await;
+        let place = self.place_in_store()?;
+        let loaded = match persist::load_at_once(&self.table, place) {
+            Some(loaded) => loaded,
+            None => Box::pin(self.load(place.clone())).await,
+        };
         if let Some(found) = self.take_record(loaded, true, parameters).await {
             return Some(found);
         }

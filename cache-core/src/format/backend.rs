@@ -32,6 +32,12 @@ pub trait Backend: Debug + Send + Sync + 'static {
     /// was read before `at.read_at`.
     fn get(&self, at: &Address<'_>) -> Result<Found, Error>;
 
+    /// The record, if it is there and small, and both it and [`Self::stamps`] can be read without
+    /// waiting for a lock or a server. An async caller then needs no other thread.
+    fn get_at_once(&self, _at: &Address<'_>) -> Option<Record> {
+        None
+    }
+
     /// Writes a record, which is in the store on return. Returns `false`, and writes nothing, if it
     /// would displace something later: another freshness that was read after `at.read_at`, or a
     /// record whose `moment` is above `replaces`.

@@ -143,6 +143,21 @@ impl Entry {
             .expect("a table holds values of one type")
     }
 
+    /// The value, if this is the last reference and these are its types.
+    #[inline]
+    pub(crate) fn into_value<K: Any, V: Any>(self) -> Result<V, Self> {
+        if self.header.references.load(Acquire) > 1
+            || !(&self.payload as &dyn Any).is::<Pair<K, V>>()
+        {
+            return Err(self);
+        }
+        let data = std::mem::ManuallyDrop::new(self)
+            .0
+            .cast::<EntryData<Pair<K, V>>>();
+        // SAFETY: the pointer came from a box of this type, and nothing else refers to it.
+        Ok(unsafe { Box::from_raw(data.as_ptr()) }.payload.value)
+    }
+
     pub(crate) fn is(&self, other: &Self) -> bool {
         std::ptr::addr_eq(self.0.as_ptr(), other.0.as_ptr())
     }

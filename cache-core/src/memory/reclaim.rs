@@ -28,7 +28,7 @@ use crate::{
     graph::Entry,
 };
 
-/// A bin is emptied when it has this many entries or bytes, or else once per timer tick.
+/// A bin is emptied when it has this many entries or bytes, or else about once per timer tick.
 const BATCH: usize = 256;
 const BATCH_BYTES: usize = 1 << 20;
 const IDLE: u64 = 0;
@@ -167,7 +167,7 @@ impl Bin {
         let entries = self.fresh.entries.len();
         entries >= BATCH
             || self.bytes >= BATCH_BYTES
-            || entries > 0 && clock::coarse().abs_diff(self.emptied_at) > 1_000_000
+            || entries % 16 == 1 && clock::coarse().abs_diff(self.emptied_at) > 1_000_000
     }
 
     pub(super) fn take(&mut self) -> Vec<Garbage> {

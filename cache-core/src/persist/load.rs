@@ -9,7 +9,7 @@ use crate::{
     Error,
     base::cause::{Cause, Reason},
     format::{
-        backend::{Found, Record},
+        backend::{Found, Position, Record},
         tag::{self, Tag},
     },
     graph::Dependency,
@@ -49,6 +49,39 @@ fn record_in(found: Found) -> Result<Record, Reason> {
         Found::Nothing => Err(Cause::NeverComputed.into()),
         Found::OtherFreshness => Err(Cause::VersionChanged.into()),
     }
+}
+
+/// A record that nothing has invalidated, if the store can give it without a wait.
+pub(crate) fn load_at_once(table: &Table, place: &Place) -> Option<Loaded> {
+    let log = &table.log;
+    let record = log.backend()?.get_at_once(&place.address(table))?;
+    (log.is_current() && RecordMeta::has_one_log(&record.basis)).then_some(())?;
+    let verified_at = revision::now();
+    let (meta, dates) = RecordMeta::decode(&record.basis, log).ok()?;
+    let is_unmoved = dates.iter().all(|(log, since)| log.ends_at(*since));
+    let mut examined = [Ok((
+        Examined {
+            meta,
+            invalidated: Vec::new(),
+            verified_at,
+        },
+        dates,
+    ))];
+    if !is_unmoved {
+        ask_log(table, log, &mut examined);
+    }
+    let [examined] = examined;
+    let (examined, dates) = examined.ok()?;
+    // News from before the record that we have yet to apply would count against it.
+    let is_applied = |(_, since): &(_, Position)| {
+        log.position()
+            .is_some_and(|at| at.sequence >= since.sequence)
+    };
+    let is_valid = examined.invalidated.is_empty() && (is_unmoved || dates.iter().all(is_applied));
+    is_valid.then_some(Loaded {
+        record: Some(record),
+        examined: Ok(examined),
+    })
 }
 
 /// Reads and examines some places, with one request for the records and one to each log.

@@ -44,11 +44,12 @@ type Layout<'a> = (
     u64,
     u64,
     u64,
-    Vec<Log>,
-    Vec<StoredOwner<'a>>,
-    Vec<StoredDependency<'a>>,
-    Vec<Version<'a>>,
+    Few<Log>,
+    Few<StoredOwner<'a>>,
+    Few<StoredDependency<'a>>,
+    Few<Version<'a>>,
 );
+type Few<T> = SmallVec<[T; 2]>;
 /// What the first layout can't say of a version: its place in the list and in its owner's tuple,
 /// how its arguments came about, its object, and the parameters of computed arguments.
 type VersionDetail<'a> = (usize, u8, u8, u64, &'a [u8]);
@@ -229,6 +230,12 @@ impl RecordMeta {
         .map_err(|cause| error(ErrorKind::Encoding, cause))
     }
 
+    /// Whether a record is dated by its own store's log alone.
+    pub(super) fn has_one_log(bytes: &[u8]) -> bool {
+        let start = postcard::take_from_bytes::<(u8, u64, u64, u64, usize)>(bytes);
+        start.is_ok_and(|((format, .., logs), _)| (format, logs) == (FORMAT, 1))
+    }
+
     /// Reads the meta of a record in the store `own`, with the logs that they are dated by.
     pub(super) fn decode(bytes: &[u8], own: &Arc<LogFollower>) -> Result<(Self, Dates), Reason> {
         let layout =
@@ -274,7 +281,7 @@ impl RecordMeta {
                 .filter(|identity| identity.code == code)
                 .ok_or_else(changed)
         });
-        let owners = owners.collect::<Result<Vec<_>, Reason>>()?;
+        let owners = owners.collect::<Result<Few<_>, Reason>>()?;
         let dependencies = dependencies.into_iter().map(|(kind, index, tag, path)| {
             let path = || Key::from_bytes(path).ok_or_else(unknown);
             let owner = || owners.get(index).cloned().ok_or_else(unknown);

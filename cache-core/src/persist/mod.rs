@@ -6,7 +6,7 @@ mod meta;
 mod save;
 
 pub(crate) use self::{
-    load::{Examined, Loaded, examine, get, load},
+    load::{Examined, Loaded, examine, get, load, load_at_once},
     meta::{RecordMeta, StoredArguments, StoredRead},
     save::{Order, Write, save, save_all},
 };

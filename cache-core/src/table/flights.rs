@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use event_listener::Event;
-use hashbrown::HashTable;
+use hashbrown::{HashTable, hash_table};
 use smallvec::SmallVec;
 
 use crate::{
@@ -19,8 +19,14 @@ pub(crate) struct Flights(Mutex<HashTable<Flight>>);
 struct Flight {
     hash: u64,
     key: Arc<dyn DynKey>,
-    versions: SmallVec<[Arc<VersionRead>; 1]>,
     frame: Arc<Frame>,
+    details: Option<Box<Details>>,
+}
+
+/// What the flight of a plain call doesn't have.
+#[derive(Default)]
+struct Details {
+    versions: SmallVec<[Arc<VersionRead>; 1]>,
     /// Made when a second caller comes.
     waiters: Option<Arc<Waiters>>,
     /// It ends with the flight, so that whoever replaces a run doesn't wait for it in the store.
@@ -45,6 +51,23 @@ pub(crate) enum FlightOutcome {
     Superseded,
 }
 
+impl Flight {
+    #[cold]
+    fn waiters(&mut self) -> Arc<Waiters> {
+        let (frame, outcome, ended) = (self.frame.clone(), OnceLock::new(), Event::new());
+        let waiters = &mut self.details.get_or_insert_default().waiters;
+        waiters
+            .get_or_insert_with(|| {
+                Arc::new(Waiters {
+                    frame,
+                    outcome,
+                    ended,
+                })
+            })
+            .clone()
+    }
+}
+
 impl Flights {
     /// Starts a flight for `frame`, unless the same run is in progress, which is then returned.
     #[inline]
@@ -55,34 +78,31 @@ impl Flights {
         frame: &Arc<Frame>,
     ) -> Option<Arc<Waiters>> {
         let is_same = |it: &Flight| {
+            let theirs = it.details.iter().flat_map(|it| &it.versions);
             it.hash == hash
                 && it.key.same(&**key)
-                && it
-                    .versions
-                    .iter()
-                    .zip(versions)
-                    .all(|(a, b)| a.same(&b.read))
+                && theirs.zip(versions).all(|(a, b)| a.same(&b.read))
         };
+        let details = (!versions.is_empty()).then(|| {
+            let versions = versions.iter().map(|own| own.read.clone()).collect();
+            Box::new(Details {
+                versions,
+                ..Details::default()
+            })
+        });
         let mut flights = self.0.lock();
-        if let Some(Flight { frame, waiters, .. }) = flights.find_mut(hash, is_same) {
-            let new = || Waiters {
-                frame: frame.clone(),
-                outcome: OnceLock::new(),
-                ended: Event::new(),
-            };
-            return Some(waiters.get_or_insert_with(|| Arc::new(new())).clone());
+        match flights.entry(hash, is_same, |it| it.hash) {
+            hash_table::Entry::Occupied(running) => Some(running.into_mut().waiters()),
+            hash_table::Entry::Vacant(free) => {
+                free.insert(Flight {
+                    hash,
+                    key: key.clone(),
+                    frame: frame.clone(),
+                    details,
+                });
+                None
+            }
         }
-        let versions = versions.iter().map(|own| own.read.clone()).collect();
-        let flight = Flight {
-            hash,
-            key: key.clone(),
-            versions,
-            frame: frame.clone(),
-            waiters: None,
-            lease: None,
-        };
-        flights.insert_unique(hash, flight, |it| it.hash);
-        None
     }
 
     /// Ends the flight of `frame`, unless it has ended, and wakes its waiters.
@@ -103,8 +123,8 @@ impl Flights {
             *flights = HashTable::new();
         }
         drop(flights);
-        drop(flight.lease);
-        if let Some(waiters) = flight.waiters {
+        // The lease is given up before any waiter wakes.
+        if let Some(waiters) = flight.details.and_then(|details| details.waiters) {
             let _ = waiters.outcome.set(outcome());
             waiters.ended.notify(usize::MAX);
         }
@@ -122,7 +142,9 @@ impl Flights {
             .lock()
             .find_mut(hash, |it| Arc::ptr_eq(&it.frame, frame))
         {
-            Some(flight) => std::mem::replace(&mut flight.lease, lease),
+            Some(flight) => {
+                std::mem::replace(&mut flight.details.get_or_insert_default().lease, lease)
+            }
             None => lease,
         }
     }

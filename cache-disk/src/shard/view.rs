@@ -34,6 +34,8 @@ pub(crate) struct View<'a> {
     pub(crate) len: u64,
     /// Records up to here are read from memory, and others from the file.
     mapped: u64,
+    /// A record with a longer body is passed over.
+    longest: u64,
 }
 
 /// Where a key is in the index, or would go.
@@ -100,6 +102,7 @@ impl Shard {
             index,
             len,
             mapped,
+            longest: u64::MAX,
         })
     }
 
@@ -134,6 +137,11 @@ impl View<'_> {
 
     pub(crate) fn hash(&self, key: &[u8]) -> u32 {
         hash(key, self.shard.header.salt)
+    }
+
+    /// The same view for a reader that has no time for a longer record.
+    pub(crate) fn for_records_up_to(self, longest: u64) -> Self {
+        Self { longest, ..self }
     }
 
     pub(crate) fn find(&self, key: &[u8]) -> Lookup {
@@ -178,7 +186,9 @@ impl View<'_> {
     fn read(&self, offset: u64) -> Option<Stored> {
         // The body's length is in the head, but its start can be on its way meanwhile.
         self.shard.map.prefetch(offset, PREFETCH);
-        let head = self.head(offset)?;
+        let head = self
+            .head(offset)
+            .filter(|head| head.body_len() <= self.longest)?;
         head.with_body(self.bytes(offset + HEAD, head.body_len())?)
     }
 

@@ -236,7 +236,7 @@ fn write<T: Serialize + ?Sized>(value: &T, encoding: Encoding) -> Option<Vec<u8>
         Encoding::Json => serde_json::to_vec(value).ok(),
         Encoding::MessagePack => {
             // serde's buffer for `untagged` and `flatten` always claims to be human-readable.
-            let writer = rmp_serde::Serializer::new(Vec::new());
+            let writer = rmp_serde::Serializer::new(Vec::with_capacity(64));
             let mut writer = writer.with_struct_map().with_human_readable();
             value.serialize(&mut writer).ok()?;
             Some(writer.into_inner())

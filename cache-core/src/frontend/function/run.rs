@@ -30,6 +30,13 @@ pub(super) fn answer_of<S: Shape>(entry: &Entry) -> S::Result {
     S::result(value)
 }
 
+/// The same, without a clone if nothing has kept the entry.
+fn into_answer<S: Shape, K: Owned>(entry: Entry) -> S::Result {
+    entry
+        .into_value::<K, S::Value>()
+        .map_or_else(|entry| answer_of::<S>(&entry), S::result)
+}
+
 fn final_answer<S: Shape>(answer: Answer) -> S::Result {
     match answer {
         Answer::Own(entry) | Answer::Other(entry) => answer_of::<S>(&entry),
@@ -99,7 +106,7 @@ impl<S: Shape, K: Owned> Miss<S, K> {
     #[inline(never)]
     pub(super) fn enter(self) -> Next<S, K> {
         match self.stage.fetch(&[]) {
-            Fetched::Hit(entry) => Next::Answer(answer_of::<S>(&entry)),
+            Fetched::Hit(entry) => Next::Answer(into_answer::<S, K>(entry)),
             Fetched::Run(run) => {
                 // SAFETY: `run` finishes or drops the guard before it returns.
                 Next::Body(Running(unsafe { run.enter() }, self.cache_if, PhantomData))
@@ -213,7 +220,9 @@ impl Step {
                     Poll::Ready(fetched) => (Self::Fetched(fetched), false),
                     Poll::Pending => (Self::Fetching(fetching), true),
                 },
-                Self::Fetched(Fetched::Hit(entry)) => return Poll::Ready(answer_of::<S>(&entry)),
+                Self::Fetched(Fetched::Hit(entry)) => {
+                    return Poll::Ready(into_answer::<S, K>(entry));
+                }
                 Self::Fetched(Fetched::Run(run)) => match run.poll(cx, |cx| body.as_mut().poll(cx))
                 {
                     Poll::Ready(result) => match commit::<S, K>(run, cache_if, &result) {
