@@ -231,7 +231,8 @@ async fn version(db: &Db, tenant: &str) -> Result<String> {
     db.rows(&PRICES, tenant).await
 }
 
-#[versioned_cache(version = version(db, tenant).await?, handle(db))]
+/// As a handle, `db` would be kept, and its server would outlive the tests.
+#[versioned_cache(version = version(db, tenant).await?, skip(db))]
 async fn prices(db: &Db, _name: &str, tenant: &str) -> Result<Vec<String>> {
     db.runs.fetch_add(1, SeqCst);
     Ok(db.truth(tenant).await)
