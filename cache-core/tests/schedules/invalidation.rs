@@ -119,6 +119,42 @@ fn a_record_invalidated_while_it_is_written_or_read() {
 }
 
 #[test]
+fn a_prime_during_calls() {
+    #[versioned_cache(persist)]
+    fn above_stored(key: u64) -> u64 {
+        stored(key)
+    }
+    explore(|key| never_stale(key, outer, |key| _ = declared::prime(key)));
+    explore(|key| never_stale(key, above_stored, |key| _ = stored::prime(key)));
+}
+
+#[test]
+fn an_invalidation_during_a_prime() {
+    explore(|key| {
+        let primer = || _ = declared::prime(key);
+        race(&[&primer, &|| never_stale(key, outer, invalidate_path)]);
+        assert_eq!(outer(key), 1);
+    });
+}
+
+#[test]
+fn an_invalidation_during_a_cut_off() {
+    #[versioned_cache(cutoff, depends_on(("data", key)))]
+    fn inner(key: u64) -> u64 {
+        compute()
+    }
+    #[versioned_cache]
+    fn above(key: u64) -> u64 {
+        inner(key)
+    }
+    explore(|key| {
+        assert_eq!(above(key), 0);
+        invalidate_path(key);
+        never_stale(key, above, invalidate_path);
+    });
+}
+
+#[test]
 fn a_result_built_on_a_held_value_stays_in_its_session() {
     fn in_an_old_session(key: u64) -> u64 {
         Session::new().run(|| {

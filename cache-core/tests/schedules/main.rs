@@ -11,9 +11,10 @@
 
 extern crate self as versioned_cache;
 
+mod batches;
 mod explore;
 mod invalidation;
 mod sessions;
 mod single_flight;
 
-use cache_core::{Error, Explanation, Stats, attribute as __private};
+use cache_core::{Error, Explanation, Outcome, Stats, attribute as __private};
