@@ -17,6 +17,7 @@ pages! {
     dependencies "docs/dependencies.md",
     from_cached "docs/from-cached.md",
     named_caches "docs/named-caches.md",
+    refreshing "docs/refreshing.md",
     sessions "docs/sessions.md",
     testing "docs/testing.md",
     tutorial "docs/tutorial.md",
