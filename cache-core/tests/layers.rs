@@ -7,9 +7,15 @@ use std::{
 };
 
 /// Names at the crate's root that any layer may use, since they come from the lowest.
-const FROM_BASE: [&str; 3] = ["Error", "ErrorKind", "list"];
+const FROM_BASE: [&str; 4] = ["Error", "ErrorKind", "enlist", "list"];
 /// The other names at the root that the crate itself uses, each with its layer.
-const EXPORTED: [(&str, &str); 2] = [("Key", "format"), ("Store", "revision")];
+const EXPORTED: [(&str, &str); 5] = [
+    ("Key", "format"),
+    ("backend", "format"),
+    ("Store", "revision"),
+    ("store", "revision"),
+    ("Stats", "table"),
+];
 
 fn files_in(folder: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(folder).unwrap().map(|it| it.unwrap().path());
