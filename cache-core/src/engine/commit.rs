@@ -100,6 +100,8 @@ impl Run {
         let entry = call.answer(found.clone(), None);
         let is_own = entry.is(&found.entry);
         if let Some(value) = encoded {
+            // The calling function has no answer if the call is dropped during the write.
+            call.calling_frame().inspect(|it| it.begin_inner_call());
             let answer = if is_own {
                 Answer::Own(entry)
             } else {

@@ -50,6 +50,7 @@ impl Saving {
                     .map(|saved| saved.get(at) == Some(&true))
                     .map_err(Clone::clone);
                 call.hand_over(entry, matches!(saved, Ok(true)));
+                call.mark_answered();
                 call.terms
                     .stored
                     .as_mut()
