@@ -20,6 +20,8 @@ pub(crate) struct Version {
     pub(crate) check: Check,
     pub(crate) awaited: Option<TokenStream>,
     pub(crate) fallible: bool,
+    /// Keys of one tenant may have different slots, since `key` tells a skipped argument apart.
+    is_per_key: bool,
     /// As it was written, for errors to point at.
     pub(crate) expr: Expr,
 }
@@ -124,15 +126,20 @@ impl Version {
             .map(|expr| Argument::new(expr, parameters))
             .collect();
         let check = check(&callee, &arguments, options, parameters);
-        Ok(Self {
+        let mut version = Self {
             element,
             callee,
             arguments,
             check,
             awaited,
             fallible,
+            is_per_key: false,
             expr: whole.clone(),
-        })
+        };
+        let mut in_key = options.key.iter().flat_map(elements);
+        version.is_per_key = in_key
+            .any(|it| version.is_told_apart_by(it) && !is_tenant(it, options.tenant.as_ref()));
+        Ok(version)
     }
 
     pub(crate) fn with_role(&self, role: Role) -> impl DoubleEndedIterator<Item = (usize, &Expr)> {
@@ -172,12 +179,15 @@ impl Version {
             .any(|it| used.iter().any(|name| same_name(name, it)))
     }
 
-    /// Whether the slot has no argument but the tenant.
+    /// Whether all keys of a tenant have one slot.
     pub(crate) fn is_sharded(&self, tenant: Option<&Expr>) -> bool {
-        let text = |expr| referent(expr).to_token_stream().to_string();
-        self.with_role(Role::Key)
-            .all(|(_, argument)| Some(text(argument)) == tenant.map(text))
+        !self.is_per_key && self.with_role(Role::Key).all(|it| is_tenant(it.1, tenant))
     }
+}
+
+fn is_tenant(expr: &Expr, tenant: Option<&Expr>) -> bool {
+    let text = |expr| referent(expr).to_token_stream().to_string();
+    Some(text(expr)) == tenant.map(text)
 }
 
 fn check(
