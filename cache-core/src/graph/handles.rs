@@ -183,6 +183,19 @@ impl Route {
         }
     }
 
+    /// For a result from the store. A record has no routes, so the handle may have been any of the
+    /// call's `parameters`, or within one.
+    pub(crate) fn restored(of_type: HandleType, parameters: &[Parameter<'_>]) -> Self {
+        let numbered = (0..=u8::MAX).zip(parameters);
+        let mut candidates = numbered.filter(|(_, it)| (it.type_id)() == of_type.id);
+        let source = match (candidates.next(), candidates.next()) {
+            (Some((number, _)), None) => HandleSource::ParameterOrKept(number),
+            _ if of_type.is_plain_data && !parameters.is_empty() => HandleSource::Unreachable,
+            _ => HandleSource::Kept,
+        };
+        Self::new(of_type, source)
+    }
+
     pub(crate) fn is_for(&self, of_type: HandleType) -> bool {
         self.of_type.id == of_type.id
     }
@@ -197,7 +210,7 @@ impl Route {
     pub(super) fn for_caller(self, passed: &[Origin], own: &[Origin]) -> Self {
         use HandleSource::*;
         let (Parameter(number) | ParameterOrKept(number)) = self.source else {
-            return Self::new(self.of_type, Kept);
+            return self;
         };
         let Some(passed) = passed.get(usize::from(number)) else {
             return Self::new(self.of_type, Kept);
@@ -240,10 +253,8 @@ impl Route {
             (Parameter(a) | ParameterOrKept(a), Parameter(b) | ParameterOrKept(b)) if a == b => {
                 known.source = ParameterOrKept(a);
             }
-            // Two parameters of this type, such as two documents. A frozen clone would hide a change.
-            (Parameter(_), Parameter(_)) if self.of_type.is_plain_data => {
-                *known = Self::new(self.of_type, Unreachable);
-            }
+            // Two sources, such as two documents. A frozen clone would hide a change.
+            _ if self.of_type.is_plain_data => *known = Self::new(self.of_type, Unreachable),
             _ => *known = Self::new(self.of_type, Kept),
         }
     }

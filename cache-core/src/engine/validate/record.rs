@@ -12,8 +12,8 @@ use crate::{
         clock::{self, NEVER, Time},
     },
     graph::{
-        Arguments, CutoffView, Dependencies, Edge, HandleSource, ReadSet, Route, SessionRead, Slot,
-        VersionList, VersionListBuilder, VersionRead,
+        Arguments, CutoffView, Dependencies, Edge, ReadSet, Route, SessionRead, Slot, VersionList,
+        VersionListBuilder, VersionRead,
     },
     persist::{Examined, StoredArguments, StoredRead},
     table::site::{self, StoredSlot},
@@ -104,7 +104,7 @@ fn add_restored(caller: &Caller<'_>, reads: &mut ReadSet, read: &Arc<VersionRead
         let handles = read.slot.handles.lock().clone();
         handles
             .iter()
-            .for_each(|handle| reads.add_route(Route::new(handle.of_type, HandleSource::Kept)));
+            .for_each(|handle| reads.add_route(Route::restored(handle.of_type, caller.parameters)));
     }
 }
 
