@@ -20,7 +20,10 @@ const WORKER_IDLE: Duration = Duration::from_secs(5);
 
 static POOL: Mutex<Pool> = Mutex::new(Pool::new(0));
 static JOB_QUEUED: Condvar = Condvar::new();
-static TIMERS: Mutex<BTreeMap<(Instant, usize), Waker>> = Mutex::new(BTreeMap::new());
+static TIMERS: Mutex<Timers> = Mutex::new(Timers {
+    waiting: BTreeMap::new(),
+    next_look: None,
+});
 static TIMER: Daemon = Daemon::new("cache-timer", fire_timers);
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -96,8 +99,8 @@ impl Pool {
 }
 
 /// Runs `job` off the async executor: on the runtime's blocking pool if there is one, or else on
-/// ours. If no thread can be started, it runs here.
-pub(crate) fn offload(job: Job) {
+/// ours. If no thread can be started, it runs here. Returns the job if the runtime has it.
+pub(crate) fn offload(job: Job) -> Option<Job> {
     // tokio panics if it can't start a thread, so the timer's serves as a trial.
     let on_runtime = host::runtime()
         .filter(|_| TIMER.start().is_some())
@@ -105,7 +108,15 @@ pub(crate) fn offload(job: Job) {
             let spawn = AssertUnwindSafe(|| (runtime.spawn_blocking)(job.clone()));
             catch_unwind(spawn).unwrap_or(false)
         });
-    if !on_runtime && !run_on_pool(|| job.clone()) {
+    if on_runtime {
+        return Some(job);
+    }
+    run_without_runtime(job);
+    None
+}
+
+pub(crate) fn run_without_runtime(job: Job) {
+    if !run_on_pool(|| job.clone()) {
         job.run();
     }
 }
@@ -149,6 +160,12 @@ fn run_jobs() {
     }
 }
 
+struct Timers {
+    waiting: BTreeMap<(Instant, usize), Waker>,
+    /// When the timer's thread wakes by itself. Most delays are dropped early, and never wake it.
+    next_look: Option<Instant>,
+}
+
 /// A future that ends after some real time, on any runtime.
 pub(crate) struct Delay {
     until: Instant,
@@ -185,11 +202,9 @@ impl Future for Delay {
         };
         let (key, waker) = (self.key(), cx.waker().clone());
         let mut timers = lock(&TIMERS);
-        let _replaced = timers.insert(key, waker);
-        if timers
-            .first_key_value()
-            .is_some_and(|(first, _)| *first == key)
-        {
+        let _replaced = timers.waiting.insert(key, waker);
+        if timers.next_look.is_none_or(|next| self.until < next) {
+            timers.next_look = Some(self.until);
             timer.unpark();
         }
         drop(timers);
@@ -201,7 +216,7 @@ impl Drop for Delay {
     fn drop(&mut self) {
         if self.registered.is_some() {
             // Dropping a waker may drop its task, and with it another delay.
-            let _waker = lock(&TIMERS).remove(&self.key());
+            let _waker = lock(&TIMERS).waiting.remove(&self.key());
         }
     }
 }
@@ -209,9 +224,12 @@ impl Drop for Delay {
 fn fire_timers() {
     loop {
         let (mut timers, now) = (lock(&TIMERS), Instant::now());
-        let later = timers.split_off(&(now, usize::MAX));
-        let due = std::mem::replace(&mut *timers, later);
-        let next = timers.first_key_value().map(|(&(until, _), _)| until);
+        let later = timers.waiting.split_off(&(now, usize::MAX));
+        let due = std::mem::replace(&mut timers.waiting, later);
+        let first = timers.waiting.first_key_value().map(|(key, _)| key.0);
+        let planned = timers.next_look.filter(|&planned| planned > now);
+        let next = first.into_iter().chain(planned).min();
+        timers.next_look = next;
         drop(timers);
         due.into_values().for_each(Waker::wake);
         match next {

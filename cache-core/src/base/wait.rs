@@ -3,7 +3,7 @@
 use std::{
     future::poll_fn,
     panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
-    pin::pin,
+    pin::{Pin, pin},
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
@@ -17,7 +17,7 @@ use event_listener::EventListener;
 use super::{
     host::{self, Job},
     sync::{Mutex, system},
-    threads,
+    threads::{self, Delay},
 };
 
 /// A waiter checks on the work after this long, and then at doubling intervals up to the longest.
@@ -27,6 +27,8 @@ const LONGEST_CHECK: Duration = Duration::from_millis(200);
 const NO_RESPONSE: Duration = Duration::from_millis(500);
 /// The longest that a thread of a work-stealing pool waits.
 pub(crate) const POOL_LIMIT: Duration = Duration::from_millis(700);
+/// Work that the runtime has had for this long is offered to our own pool as well.
+const POOL_IS_FULL: Duration = Duration::from_millis(100);
 const WARN_AFTER: Duration = Duration::from_secs(5);
 
 /// How a caller waits. The engine is written once, as futures; under `Block` they are never pending.
@@ -48,15 +50,25 @@ impl Wait {
         }
         let shared = Arc::new(Mutex::new((None, None::<Waker>)));
         let sender = shared.clone();
-        threads::offload(Job::new(move || {
+        let mut on_runtime = threads::offload(Job::new(move || {
             let result = catch_unwind(AssertUnwindSafe(work));
             let (_, waker) = std::mem::replace(&mut *sender.lock(), (Some(result), None));
             waker.into_iter().for_each(Waker::wake);
         }));
+        let mut patience = Delay::new(POOL_IS_FULL);
         let result = poll_fn(|cx| {
-            let (result, waker) = &mut *shared.lock();
-            *waker = Some(cx.waker().clone());
-            result.take().map_or(Poll::Pending, Poll::Ready)
+            {
+                let (result, waker) = &mut *shared.lock();
+                if let Some(result) = result.take() {
+                    return Poll::Ready(result);
+                }
+                *waker = Some(cx.waker().clone());
+            }
+            // All of the runtime's blocking threads may be waiting for this very call.
+            if let Some(job) = on_runtime.take_if(|_| Pin::new(&mut patience).poll(cx).is_ready()) {
+                threads::run_without_runtime(job);
+            }
+            Poll::Pending
         });
         result.await.unwrap_or_else(|panic| resume_unwind(panic))
     }
@@ -65,7 +77,7 @@ impl Wait {
     pub(crate) fn detach(self, work: impl FnOnce() + Send + 'static) {
         match self {
             Self::Block => work(),
-            Self::Yield => threads::offload(Job::new(work)),
+            Self::Yield => drop(threads::offload(Job::new(work))),
         }
     }
 
@@ -226,7 +238,9 @@ impl<'a> Waiter<'a> {
         let has_run = Arc::new(AtomicBool::new(false));
         let flag = has_run.clone();
         let probe = async move { flag.store(true, Relaxed) };
-        let is_sent = host::runtime().is_some_and(|runtime| (runtime.spawn)(Box::pin(probe)));
+        // tokio panics if it can't start a thread.
+        let send = || host::runtime().is_some_and(|runtime| (runtime.spawn)(Box::pin(probe)));
+        let is_sent = catch_unwind(send).unwrap_or(false);
         self.runtime_probe = is_sent.then(|| (Instant::now(), has_run));
         false
     }
