@@ -1,44 +1,19 @@
 //! A hit allocates nothing, and memory follows the live entries.
 
 use std::{
-    alloc::{GlobalAlloc, Layout, System},
-    cell::Cell,
     path::Path,
     pin::pin,
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    sync::atomic::Ordering::Relaxed,
     task::{Context, Poll, Waker},
 };
 
 use versioned_cache::{Session, invalidate, versioned_cache};
 
 use crate::{
+    heap::{ALLOCATIONS, LIVE_BYTES},
     probe::{Runs, probes},
     process::{Machine, step},
 };
-
-thread_local!(static ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
-static LIVE_BYTES: AtomicUsize = AtomicUsize::new(0);
-
-struct Counting;
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
-// SAFETY: it hands each request to the system's allocator as it is.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
-        LIVE_BYTES.fetch_add(layout.size(), Relaxed);
-        // SAFETY: our caller's promises are the same.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        LIVE_BYTES.fetch_sub(layout.size(), Relaxed);
-        // SAFETY: as above.
-        unsafe { System.dealloc(pointer, layout) }
-    }
-}
 
 #[track_caller]
 fn hits_allocate_nothing(body: &Runs, call: impl Fn() -> usize) {

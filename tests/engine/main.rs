@@ -6,6 +6,7 @@ mod context;
 mod deadlines;
 mod explain;
 mod graph;
+mod heap;
 mod inner_versions;
 mod invalidation;
 mod limits;

@@ -1,6 +1,6 @@
 //! What tests watch a cached function with: its runs, its data, and ways to pause it.
 
-#![allow(dead_code, reason = "two test binaries use different parts")]
+#![allow(dead_code, reason = "the test binaries use different parts")]
 
 use std::{
     fmt::Debug,

@@ -3,7 +3,7 @@
 //! Each has a scratch folder as its working directory and its home, so none can reach the
 //! platform's real cache folder.
 
-#![allow(dead_code, reason = "two test binaries use different parts")]
+#![allow(dead_code, reason = "the test binaries use different parts")]
 
 use std::{
     env, fs,
@@ -15,6 +15,7 @@ use std::{
 };
 
 use tempfile::TempDir;
+use versioned_cache::{Config, configure};
 
 use crate::probe::{PATIENCE, until};
 
@@ -67,6 +68,15 @@ impl Machine {
 
     pub(crate) fn start(&self) -> Process {
         self.start_with(&[("VERSIONED_CACHE_DIR", "cache")])
+    }
+
+    /// Starts a process that has no store, as if nothing in it had `persist`.
+    pub(crate) fn start_without_store(&self, variables: &[(&str, &str)]) -> Process {
+        let mut process = self.start_with(variables);
+        process.run(step!({
+            configure(Config::new().__without_store()).unwrap()
+        }));
+        process
     }
 
     /// Starts a process with none of the cache's variables but these.
@@ -146,6 +156,14 @@ impl Process {
     pub(crate) fn ask(&mut self, step: &'static Step, input: &str) -> String {
         self.begin(step, input);
         self.end()
+    }
+
+    /// Call it when no cached call is running in the process.
+    #[track_caller]
+    pub(crate) fn check_invariants(&mut self) {
+        self.run(step!({
+            versioned_cache::__check_invariants(true).unwrap()
+        }));
     }
 
     pub(crate) fn begin(&mut self, step: &'static Step, input: &str) {

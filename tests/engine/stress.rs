@@ -82,6 +82,7 @@ fn racing_readers_get_whole_current_values_and_all_are_freed() {
         (18 * CALLS, BODY.take())
     );
     assert!(stats.hits > 0 && stats.evictions > 0 && stats.entries <= 64);
+    versioned_cache::__check_invariants(false).unwrap();
     value::clear().unwrap();
     until(|| LIVE.load(SeqCst) == 0);
 }
