@@ -1,31 +1,22 @@
 //! Which results may be served, and which must be, by the guarantees alone.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{HashMap, HashSet};
 
-use super::world::{Action, Caller, GLOBAL, Kind, Trace, Value, World};
+use super::{
+    made::Made,
+    world::{Action, Caller, Fault, Kind, Run, Trace, Value, World},
+};
 
-type Run = (u64, usize);
-
-/// A result, and all that it rests on.
-#[derive(Debug)]
-struct Made {
-    process: usize,
-    /// Its own node, and those below.
-    nodes: BTreeSet<usize>,
-    versions: BTreeMap<usize, u64>,
-    /// The hour at which it expires.
-    deadline: u64,
-    invalidated: bool,
-    /// An invalidation that may take more than it names has come near it.
-    doubted: bool,
-}
-
-#[derive(Default)]
+/// What a session holds.
 struct Held {
+    /// The world at its first call.
+    began: World,
     /// Each slot's value, and the moment at which it was read.
     versions: HashMap<usize, (u64, u64)>,
-    /// Each node's answer, and whether the session is bound to give it again.
-    answers: HashMap<usize, (Run, bool)>,
+    /// The answers that it may give again. They include those of calls that no trace shows.
+    allowed: HashSet<Run>,
+    /// For some nodes, the answer that it must give again.
+    bound: HashMap<usize, Run>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -44,14 +35,15 @@ pub(super) struct Oracle {
     latest_read: HashMap<usize, u64>,
 }
 
-impl Made {
-    fn rests_on(&self, world: &World, test: impl Fn(Kind) -> bool) -> bool {
-        self.nodes.iter().any(|&node| test(world.graph[node].kind))
-    }
-
-    fn is_live(&self, world: &World) -> bool {
-        !self.invalidated && world.hour < self.deadline
-    }
+/// The check of one action's trace.
+struct Check<'a> {
+    oracle: &'a mut Oracle,
+    world: &'a World,
+    caller: Caller,
+    action: Action,
+    held: Held,
+    /// The bodies that are running, the innermost last.
+    running: Vec<Made>,
 }
 
 impl Oracle {
@@ -63,204 +55,272 @@ impl Oracle {
 
     /// Applies what `action` does before any call.
     pub(super) fn before(&mut self, world: &World, caller: Caller, action: Action) {
-        let mut held = self.sessions.remove(&caller).unwrap_or_default();
         let widened = match action {
-            Action::Refresh(node) | Action::InvalidateKey(node) => Some(world.graph[node].kind),
+            Action::Refresh(node) | Action::InvalidateKey(node) => Some(world.kind(node)),
             _ => None,
         };
+        let mut held = self.sessions.get_mut(&caller);
         for (run, made) in &mut self.made {
-            if made.nodes.iter().any(|&node| world.reaches(action, node)) {
-                made.invalidated = true;
-                held.answers.retain(|_, answer| answer.0 != *run);
-            } else if made.rests_on(world, |kind| Some(kind) == widened && !kind.persists())
-                && (made.process != caller.process || made.rests_on(world, Kind::persists))
+            let is_reached = made.nodes.iter().any(|&node| world.reaches(action, node));
+            let is_near = made.rests_on(world, |kind| Some(kind) == widened && !kind.persists())
+                && (made.process != caller.process || made.rests_on(world, Kind::persists));
+            made.invalidated |= is_reached;
+            made.doubted |= is_near;
+            // The first call with another client runs the body, to see where that client goes.
+            made.doubted |=
+                matches!(action, Action::Reconnect) && made.has_below(world, Kind::Remote);
+            let may_reach_cutoff = !made.cutoffs.is_empty() && !matches!(action, Action::Call(..));
+            if let Some(held) = held
+                .as_mut()
+                .filter(|_| is_reached || is_near || may_reach_cutoff)
             {
-                made.doubted = true;
-                held.answers
-                    .values_mut()
-                    .for_each(|answer| answer.1 &= answer.0 != *run);
+                held.bound.retain(|_, bound| bound != run);
+                is_reached.then(|| held.allowed.remove(run));
             }
         }
-        if let Action::Evict(kind) = action {
-            let memory = Tier::Memory(caller.process);
-            self.kept
-                .retain(|&(tier, node), _| tier != memory || world.graph[node].kind != kind);
-        }
-        if caller.session.is_some() && !matches!(action, Action::Reset) {
-            self.sessions.insert(caller, held);
+        match action {
+            Action::Evict(kind) => self.kept.retain(|&(tier, node), _| {
+                tier != Tier::Memory(caller.process) || world.kind(node) != kind
+            }),
+            Action::Reconnect => self.sessions.retain(|it, _| it.process != caller.process),
+            Action::Reset => _ = self.sessions.remove(&caller),
+            _ => {}
         }
     }
 
     /// Checks all that the process did.
-    pub(super) fn after(
-        &mut self,
-        world: &World,
-        caller: Caller,
-        action: Action,
-        trace: Vec<Trace>,
-    ) {
-        let mut held = self.sessions.remove(&caller).unwrap_or_default();
-        let mut running: Vec<Vec<Run>> = Vec::new();
-        let mut just_made = None;
-        for event in trace {
-            match event {
-                Trace::Read(slot) => {
-                    let earlier = held
-                        .versions
-                        .insert(slot, (world.versions[slot], world.moment));
-                    assert_eq!(earlier, None, "slot {slot} was read twice");
-                }
-                Trace::Began(node) => {
-                    self.check_cause(world, caller, &held, node);
-                    running.push(Vec::new());
-                }
-                Trace::Ended(node, value) => {
-                    let children = running.pop().unwrap();
-                    self.record(world, caller, &held, node, value.run, &children);
-                    just_made = Some(value.run);
-                }
-                Trace::Answered(node, value) => {
-                    let is_new = just_made
-                        .take()
-                        .inspect(|&run| assert_eq!(run, value.run))
-                        .is_some();
-                    assert!(is_new || !running.is_empty() || matches!(action, Action::Call(_)));
-                    self.check_answer(world, caller, &mut held, node, value, is_new);
-                    running
-                        .last_mut()
-                        .into_iter()
-                        .for_each(|children| children.push(value.run));
-                }
-            }
-        }
+    pub(super) fn after(&mut self, world: &World, caller: Caller, action: Action, trace: &[Trace]) {
+        let held = self.sessions.remove(&caller).unwrap_or_else(|| Held {
+            began: world.clone(),
+            versions: HashMap::new(),
+            allowed: HashSet::new(),
+            bound: HashMap::new(),
+        });
+        let mut check = Check {
+            oracle: self,
+            world,
+            caller,
+            action,
+            held,
+            running: Vec::new(),
+        };
+        // The test harness shows this if the test fails.
+        println!("{} {caller:?} {action:?}: {trace:?}", world.moment);
+        check.follow(trace);
+        let held = check.held;
         if caller.session.is_some() {
             self.sessions.insert(caller, held);
-        }
-    }
-
-    /// No stale answer.
-    fn check_answer(
-        &mut self,
-        world: &World,
-        caller: Caller,
-        held: &mut Held,
-        node: usize,
-        value: Value,
-        is_new: bool,
-    ) {
-        let made = &self.made[&value.run];
-        if caller.session.is_none() {
-            assert_eq!(
-                value.digest,
-                world.recompute(node),
-                "stale node {node}: {made:?}"
-            );
-        }
-        match held.answers.get(&node) {
-            Some(&(run, _)) if run == value.run => return,
-            Some(&(_, bound)) => assert!(!bound, "the session's answer for node {node} changed"),
-            None => {}
-        }
-        let is_seen =
-            |(slot, version): (_, &u64)| held.versions.get(slot).is_some_and(|it| it.0 == *version);
-        assert!(
-            made.versions.iter().all(is_seen),
-            "node {node} of another version: {made:?}"
-        );
-        assert!(is_new || made.is_live(world), "stale node {node}: {made:?}");
-        if caller.session.is_some() {
-            held.answers.insert(node, (value.run, true));
-        }
-        // A result from the store may have displaced the one in memory.
-        let place = (Tier::Memory(caller.process), node);
-        if !is_new && self.kept.get(&place) != Some(&value.run) {
-            self.kept.remove(&place);
-        }
-    }
-
-    /// No needless run.
-    fn check_cause(&self, world: &World, caller: Caller, held: &Held, node: usize) {
-        let bound = held.answers.get(&node).is_some_and(|answer| answer.1);
-        assert!(!bound, "node {node} ran although its session held it");
-        for tier in [Tier::Memory(caller.process), Tier::Store] {
-            let Some(made) = self.certain(world, tier, node) else {
-                continue;
-            };
-            let version = |slot: usize| {
-                held.versions
-                    .get(&slot)
-                    .map_or(world.versions[slot], |it| it.0)
-            };
-            let is_current = made.versions.iter().all(|(&slot, &it)| it == version(slot));
-            // Such a function's slots can't be made from a record.
-            let is_provable =
-                tier != Tier::Store || !made.rests_on(world, |it| it == Kind::Versioned);
-            assert!(
-                !(is_current && is_provable),
-                "node {node} ran despite {made:?} in {tier:?}"
-            );
         }
     }
 
     fn certain(&self, world: &World, tier: Tier, node: usize) -> Option<&Made> {
         let made = &self.made[self.kept.get(&(tier, node))?];
+        let is_old = |slot: &usize| made.versions[slot] < world.versions[*slot];
         let in_old_shard = tier == Tier::Store
-            && world.graph[node].kind == Kind::Sharded
-            && made.versions[&GLOBAL] < world.versions[GLOBAL];
+            && matches!(world.kind(node), Kind::Sharded | Kind::Remote)
+            && world.slots(node).iter().any(is_old);
         (made.is_live(world) && !made.doubted && !in_old_shard).then_some(made)
     }
+}
 
-    fn record(
-        &mut self,
-        world: &World,
-        caller: Caller,
-        held: &Held,
-        node: usize,
-        run: Run,
-        children: &[Run],
-    ) {
-        let mut made = Made {
-            process: caller.process,
-            nodes: [node].into(),
-            versions: world
-                .slot(node)
-                .map(|slot| (slot, held.versions[&slot].0))
-                .into_iter()
-                .collect(),
-            deadline: world.graph[node]
-                .hours
-                .map_or(u64::MAX, |hours| world.hour + hours),
-            invalidated: false,
-            doubted: false,
-        };
-        for child in children.iter().map(|run| &self.made[run]) {
-            made.nodes.extend(&child.nodes);
-            made.versions.extend(&child.versions);
-            made.deadline = made.deadline.min(child.deadline);
-            made.invalidated |= child.invalidated;
-            made.doubted |= child.doubted;
+impl Check<'_> {
+    fn follow(&mut self, trace: &[Trace]) {
+        let world = self.world;
+        for (at, &event) in trace.iter().enumerate() {
+            match event {
+                Trace::Read(slot) => {
+                    let read = (world.versions[slot], world.moment);
+                    let earlier = self.held.versions.insert(slot, read);
+                    assert_eq!(earlier, None, "slot {slot} was read twice");
+                }
+                Trace::Began(node) => {
+                    self.check_cause(node);
+                    let read = |slot| self.held.versions[&slot].0;
+                    self.running
+                        .push(Made::new(world, self.caller.process, node, read));
+                }
+                Trace::Ended(value) => {
+                    let made = self.running.pop().unwrap();
+                    let is_answered = trace.get(at + 1) == Some(&Trace::Answered(made.node, value));
+                    value.inspect(|&value| self.record(made, value, is_answered));
+                }
+                Trace::Answered(node, value) => {
+                    let is_new = at > 0 && trace[at - 1] == Trace::Ended(value);
+                    value.inspect(|&value| self.check_answer(node, value, is_new));
+                    assert!(value.is_some() || self.action.fault().is_some());
+                    match (self.running.last_mut(), value) {
+                        (Some(body), Some(value)) => body.add(world, &self.oracle.made[&value.run]),
+                        (Some(body), None) => body.is_partial = true,
+                        (None, _) => assert!(is_new || matches!(self.action, Action::Call(..))),
+                    }
+                }
+            }
         }
-        let reads = || made.versions.keys().map(|slot| held.versions[slot].1);
-        let latest = self.latest_read.entry(node).or_default();
-        let is_latest = reads().all(|moment| moment > *latest);
-        *latest = reads().fold(*latest, u64::max);
+        // To check a result, the engine may have called any `cutoff` function.
+        let made = self.oracle.made.iter();
+        let seen = made.filter(|(_, it)| world.kind(it.node) == Kind::Cutoff && self.is_valid(it));
+        let seen: Vec<_> = seen.map(|(&run, _)| run).collect();
+        self.held.allowed.extend(seen);
+    }
 
-        let store = world.graph[node].kind.persists().then_some(Tier::Store);
-        for tier in store.into_iter().chain([Tier::Memory(caller.process)]) {
-            let is_later = |other: &Made| {
-                made.versions
-                    .iter()
-                    .any(|(slot, own)| other.versions.get(slot) > Some(own))
+    /// Whether the session holds nothing from an earlier moment.
+    fn is_fresh(&self) -> bool {
+        self.held.began.moment == self.world.moment
+    }
+
+    /// Whether a result may be served to a session that doesn't hold it.
+    fn is_valid(&self, made: &Made) -> bool {
+        let is_seen = |(slot, old)| self.held.versions.get(slot).map(|it| &it.0) == Some(old);
+        let is_given = |&cutoff: &(usize, u64)| {
+            self.oracle.made.iter().any(|(run, it)| {
+                (it.node, it.digest) == cutoff
+                    && (self.held.allowed.contains(run) || self.is_valid(it))
+            })
+        };
+        made.is_live(self.world)
+            && made.content.is_none_or(|it| it >= self.held.began.content)
+            && made.versions.iter().all(is_seen)
+            && made.cutoffs.iter().all(is_given)
+    }
+
+    /// Whether the session's answer was for a slot that the node's own argument no longer chooses.
+    fn has_moved(&self, node: usize) -> bool {
+        self.held.began.slots(node) != self.world.slots(node)
+    }
+
+    /// No stale answer.
+    fn check_answer(&mut self, node: usize, value: Value, is_new: bool) {
+        let made = &self.oracle.made[&value.run];
+        if self.is_fresh() && !(is_new && made.is_partial) {
+            let right = self.world.recompute(node);
+            assert_eq!(value.digest, right, "stale node {node}: {made:?}");
+        }
+        let bound = self.held.bound.get(&node).filter(|_| !self.has_moved(node));
+        assert!(
+            bound.is_none_or(|&run| run == value.run),
+            "the session's answer for node {node} changed"
+        );
+        if !is_new && self.held.allowed.contains(&value.run) {
+            return;
+        }
+        assert!(is_new || self.is_valid(made), "stale node {node}: {made:?}");
+        if self.caller.session.is_some() && !made.is_partial {
+            self.held.allowed.insert(value.run);
+            self.held.bound.insert(node, value.run);
+        }
+        if !made.cutoffs.is_empty() {
+            self.oracle.latest_read.insert(node, self.world.moment);
+        }
+        // A result from the store may have displaced the one in memory.
+        let place = (Tier::Memory(self.caller.process), node);
+        if !is_new && self.oracle.kept.get(&place) != Some(&value.run) {
+            self.oracle.kept.remove(&place);
+        }
+    }
+
+    /// No needless run.
+    fn check_cause(&self, node: usize) {
+        let (world, fault) = (self.world, self.action.fault());
+        let is_bound = self.held.bound.contains_key(&node) && !self.has_moved(node);
+        assert!(!is_bound, "node {node} ran although its session held it");
+        let mut nodes = self.running.iter().map(|it| it.node).chain([node]);
+        let may_be_refresh = nodes.any(|it| world.kind(it) == Kind::Refreshed);
+        for tier in [Tier::Memory(self.caller.process), Tier::Store] {
+            let Some(made) = self.oracle.certain(world, tier, node) else {
+                continue;
             };
-            if !made.is_live(world) || self.certain(world, tier, node).is_some_and(is_later) {
+            let version = |slot| {
+                self.held
+                    .versions
+                    .get(&slot)
+                    .map_or(world.versions[slot], |it| it.0)
+            };
+            let is_same = |&(cutoff, digest): &_| {
+                self.is_fresh() && fault.is_none() && world.recompute(cutoff) == digest
+            };
+            let is_current = made.versions.iter().all(|(&slot, &it)| it == version(slot))
+                && made.cutoffs.iter().all(is_same)
+                && made
+                    .content
+                    .is_none_or(|it| it == world.content && it == self.held.began.content)
+                && !(may_be_refresh && made.due <= world.hour);
+            let needs_client = made.has_below(world, Kind::Remote);
+            // A record is not enough to read these versions.
+            let needs_memory =
+                needs_client || made.has_below(world, Kind::Versioned) || !made.cutoffs.is_empty();
+            let is_unprovable = tier == Tier::Store && needs_memory
+                || needs_client && fault == Some(Fault::VersionError);
+            assert!(
+                !is_current || is_unprovable,
+                "node {node} ran despite {made:?} in {tier:?}"
+            );
+        }
+    }
+
+    /// A refresh takes the dependents of the result that it replaces.
+    fn replace(&mut self, node: usize, is_sure: bool) {
+        let (world, memory) = (self.world, Tier::Memory(self.caller.process));
+        let is_due = |it: &Made| it.node == node && it.is_live(world) && it.due <= world.hour;
+        if !self.oracle.made.values().any(is_due) {
+            return;
+        }
+        let old = self.oracle.certain(world, memory, node);
+        let is_sure = is_sure
+            && old.is_some_and(|it| is_due(it) && self.is_valid(it) && it.cutoffs.is_empty());
+        for (run, made) in &mut self.oracle.made {
+            let is_above = made.node != node && made.nodes.contains(&node);
+            made.invalidated |= is_above && is_sure;
+            made.doubted |= made.nodes.contains(&node);
+            if made.nodes.contains(&node) || !made.cutoffs.is_empty() {
+                self.held.bound.retain(|_, bound| bound != run);
+            }
+        }
+    }
+
+    fn record(&mut self, mut made: Made, value: Value, is_answered: bool) {
+        let (world, node) = (self.world, made.node);
+        made.digest = value.digest;
+        if made.is_partial {
+            self.oracle.made.insert(value.run, made);
+            return;
+        }
+        if world.kind(node) == Kind::Refreshed {
+            self.replace(node, is_answered && self.is_fresh());
+        }
+        if !is_answered {
+            self.held.allowed.insert(value.run);
+        }
+        let mut reads: Vec<_> = made
+            .versions
+            .keys()
+            .map(|slot| self.held.versions[slot].1)
+            .collect();
+        // The file and what lies below a `cutoff` function were read at some time in the session.
+        if !made.cutoffs.is_empty() || made.content.is_some() {
+            reads.extend([self.held.began.moment, world.moment]);
+        }
+        let is_sure = (made.cutoffs.is_empty() || self.is_fresh())
+            && (is_answered || !world.kind(node).persists());
+        let latest = self.oracle.latest_read.entry(node).or_default();
+        let is_latest = reads.iter().all(|moment| moment > latest);
+        *latest = reads.into_iter().fold(*latest, u64::max);
+
+        let store = (world.setup.has_store && world.kind(node).persists()).then_some(Tier::Store);
+        for tier in store.into_iter().chain([Tier::Memory(self.caller.process)]) {
+            let is_later = |other: &Made| {
+                let mut versions = made.versions.iter();
+                versions.any(|(slot, own)| other.versions.get(slot) > Some(own))
+            };
+            let old = self.oracle.certain(world, tier, node);
+            if made.invalidated || old.is_some_and(is_later) {
                 continue;
             }
             // Between sessions that overlap, either result may stay.
-            match is_latest {
-                true => self.kept.insert((tier, node), run),
-                false => self.kept.remove(&(tier, node)),
+            match is_latest && is_sure {
+                true => self.oracle.kept.insert((tier, node), value.run),
+                false => self.oracle.kept.remove(&(tier, node)),
             };
         }
-        self.made.insert(run, made);
+        self.oracle.made.insert(value.run, made);
     }
 }
