@@ -1,13 +1,13 @@
 //! A caller isn't cached if an inner call gave it no answer, by whatever route.
 
-use std::{panic::catch_unwind, thread, time::Duration};
+use std::{future::poll_fn, panic::catch_unwind, task::Poll, thread, time::Duration};
 
 use smol::future::{FutureExt, poll_once, yield_now};
 use versioned_cache::{CallContext, versioned_cache};
 
 use crate::{
-    probe::finish,
-    process::{read, step, write},
+    probe::{finish, probes},
+    process::{Machine, read, step, write},
     ways::{BODY, in_one_process, request},
 };
 
@@ -153,6 +153,31 @@ fn a_future_that_is_dropped_at_any_poll() {
             write("is up", 1);
             BODY.miss([(); 2].map(|()| request(|| finish(page(polls)))), [7, 7]);
         }
+    }));
+}
+
+#[test]
+fn a_future_that_is_dropped_while_its_result_is_written_to_the_store() {
+    probes!(INNER: Number);
+    #[versioned_cache(persist)]
+    async fn inner(round: u64) -> u64 {
+        INNER.set(round);
+        7
+    }
+    #[versioned_cache]
+    async fn page(round: u64) -> u64 {
+        let time_out = poll_fn(|_| match INNER.get() == round && service().is_err() {
+            true => Poll::Ready(0),
+            false => Poll::Pending,
+        });
+        BODY.run(inner(round).or(time_out).await)
+    }
+    Machine::new().run(step!({
+        // A write may be so quick that the call doesn't wait for it.
+        let round = (1..1000).find(|&round| finish(page(round)) == 0).unwrap();
+        BODY.take();
+        write("is up", 1);
+        BODY.miss([finish(page(round)), finish(page(round))], [7, 7]);
     }));
 }
 
