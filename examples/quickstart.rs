@@ -2,26 +2,27 @@
 //!
 //!     cargo run --release --example quickstart -- [DIR]
 //!
-//! Run it again and nothing is computed. Touch a file and only that one is.
+//! Run it again and nothing is computed. Nor is it after a `touch`. Edit a file and only that one is.
 
 use std::{
     collections::HashSet,
     env,
     ffi::OsStr,
-    fs::{self, File},
-    io::{self, IsTerminal, Read, Write},
+    fs::{self, DirEntry},
+    io::{self, IsTerminal, Write},
     path::{Path, PathBuf},
     process::ExitCode,
-    time::{Duration, Instant, UNIX_EPOCH},
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    time::Instant,
 };
 
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
-use versioned_cache::versioned_cache;
-use walkdir::{DirEntry, WalkDir};
+use versioned_cache::{tracked, versioned_cache};
 
 /// A passage is this many words in a row.
 const PASSAGE: usize = 12;
-/// Of a longer file, only this many bytes are analysed.
+/// A longer file is skipped.
 const MAX_BYTES: u64 = 16 << 20;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -32,13 +33,12 @@ struct Analysis {
     repeats: usize,
 }
 
-/// The expensive part. Its result is kept on disk for as long as `stamp(path)` stays the same.
+/// The expensive part. Its result is kept on disk until the file's content or this program changes.
 ///
 /// The key is an `OsStr` because serde refuses a `Path` that isn't UTF-8.
-#[versioned_cache(version = stamp(path)?, persist, helpers)]
+#[versioned_cache(persist, revision = build, helpers)]
 fn analyse(path: &OsStr) -> io::Result<Analysis> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_BYTES).read_to_end(&mut bytes)?;
+    let bytes = tracked::read(path)?;
     if bytes.contains(&0) {
         return Ok(Analysis::default()); // Binary, so there is no source in it.
     }
@@ -53,52 +53,53 @@ fn analyse(path: &OsStr) -> io::Result<Analysis> {
     })
 }
 
-/// The cheap part: a file's size, and how long after or before 1970 it was modified.
-fn stamp(path: &OsStr) -> io::Result<(u64, Result<Duration, Duration>)> {
-    let file = fs::metadata(path)?;
-    let modified = file.modified()?.duration_since(UNIX_EPOCH);
-    Ok((file.len(), modified.map_err(|before| before.duration())))
-}
-
-/// Leaves out build output, git's data and the cache's own files.
-fn is_wanted(entry: &DirEntry) -> bool {
-    let name = entry.file_name().to_string_lossy();
-    match entry.file_type().is_dir() {
-        true => entry.depth() == 0 || !matches!(&*name, "target" | ".git"),
-        false => !name.starts_with(".vcache-") && !name.ends_with(".shard"),
-    }
-}
-
-/// Analyses each regular file below `dir`. Links are not followed.
-fn analyse_all(dir: &Path) -> Vec<(PathBuf, Analysis)> {
-    let at_terminal = io::stderr().is_terminal();
+/// The regular files below `dir`, without build output, git's data and the cache's own files.
+/// Links are not followed.
+fn find_files(dir: &Path) -> io::Result<Vec<PathBuf>> {
+    let files_at = |entry: &DirEntry| {
+        let (name, kind) = (entry.file_name(), entry.file_type()?);
+        let name = name.to_string_lossy();
+        if kind.is_dir() && name != "target" && name != ".git" {
+            find_files(&entry.path())
+        } else if !kind.is_file() || name.starts_with(".vcache-") || name.ends_with(".shard") {
+            Ok(Vec::new())
+        } else if entry.metadata()?.len() > MAX_BYTES {
+            Err(io::Error::other("it is larger than 16 MiB"))
+        } else {
+            Ok(vec![entry.path()])
+        }
+    };
     let mut files = Vec::new();
-    for entry in WalkDir::new(dir).into_iter().filter_entry(is_wanted) {
-        match entry {
-            Ok(entry) if entry.file_type().is_file() => match analyse(entry.path().as_os_str()) {
-                Ok(analysis) => files.push((entry.into_path(), analysis)),
-                Err(error) => eprintln!("skipped {:?}: {error}", entry.path()),
-            },
-            Ok(_) => {}
-            Err(error) => {
-                let path = error.path().unwrap_or(dir);
-                let cause = error.io_error().map(io::Error::to_string);
-                eprintln!("skipped {path:?}: {}", cause.unwrap_or_default());
-            }
-        }
-        if at_terminal && files.len() % 50 == 0 {
-            eprint!("{} files\r", files.len()); // The next line of output is longer, and covers it.
+    for entry in fs::read_dir(dir)? {
+        let entry = entry?;
+        match files_at(&entry) {
+            Ok(found) => files.extend(found),
+            Err(error) => eprintln!("skipped {:?}: {error}", entry.path()),
         }
     }
-    files
+    Ok(files)
+}
+
+/// Analyses the files on all cores.
+fn analyse_all(files: Vec<PathBuf>) -> Vec<(PathBuf, Analysis)> {
+    let (at_terminal, begun) = (io::stderr().is_terminal(), AtomicUsize::new(0));
+    let analysed = files.into_par_iter().filter_map(|path| {
+        let count = begun.fetch_add(1, Relaxed);
+        if at_terminal && count % 50 == 0 {
+            eprint!("{count} files\r"); // The next line of output is longer, and covers it.
+        }
+        let skip = |error: &io::Error| eprintln!("skipped {path:?}: {error}");
+        let analysis = analyse(path.as_os_str()).inspect_err(skip).ok()?;
+        Some((path, analysis))
+    });
+    analysed.collect()
 }
 
 fn run(dir: &Path) -> io::Result<()> {
     // Keys are absolute, so that it doesn't matter where the program is started.
     let dir = dir.canonicalize()?;
-    fs::read_dir(&dir)?;
     let started = Instant::now();
-    let mut files = analyse_all(&dir);
+    let mut files = analyse_all(find_files(&dir)?);
     let (count, time) = (files.len(), started.elapsed());
 
     let mut out = io::stdout();

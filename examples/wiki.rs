@@ -6,11 +6,15 @@
 //!
 //! - `{{include NAME}}`: another page
 //! - `{{links PREFIX}}`: links to all pages whose names begin with the prefix, which may be empty
+//! - `{{backlinks NAME}}`: links to all pages that link to this one
 //! - `{{calendar}}`: the present month, in UTC
 //!
+//! Such a link shows the page's title, which is its first heading.
 //! A line `NAME: READER, READER` in `access.txt` keeps a page from all other readers.
 //!
-//! No dependency is declared anywhere: a page rests on whatever cached functions it called.
+//! No dependency is declared anywhere: a page rests on the files that it read and the cached
+//! functions that it called. Those marked `cutoff` stop a change that leaves their result the same,
+//! so an edit that keeps a page's title and links doesn't reach the lists that show it.
 
 use std::{
     env,
@@ -19,62 +23,99 @@ use std::{
     fs, io,
     path::{Path, PathBuf},
     process::ExitCode,
-    time::SystemTime,
 };
 
 use pulldown_cmark::{Event, Parser, Tag, TagEnd, html};
+use serde::{Deserialize, Serialize};
 use time::{Date, UtcDateTime};
-use versioned_cache::{Session, expire_at, versioned_cache};
+use versioned_cache::{Session, expire_at, tracked, versioned_cache};
 
 const USAGE: &str = "usage: wiki [--as READER] [--explain] [--repeat] [PAGES [OUT]]";
 const MAX_DEPTH: usize = 32;
 const MAX_HTML: usize = 16 << 20;
 
 /// A file's text, or `None` while there is no such file.
-#[versioned_cache(version = stamp(path), persist)]
 fn read(path: &Path) -> Result<Option<String>, String> {
-    match fs::read_to_string(path) {
+    match tracked::read_to_string(path) {
         Ok(text) => Ok(Some(text.trim_start_matches('\u{feff}').into())),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         Err(error) => Err(format!("cannot read {path:?}: {error}")),
     }
 }
 
-fn stamp(path: &Path) -> Option<(u64, SystemTime)> {
-    let file = fs::metadata(path).ok()?;
-    Some((file.len(), file.modified().ok()?))
-}
-
-/// The list of names is its own version, so it changes when a page comes or goes, not by an edit.
-#[versioned_cache(version = names(dir, prefix)?, persist)]
-fn link_list(dir: &Path, prefix: &str) -> Result<String, String> {
-    let link = |name: &String| {
-        let encode = |byte: u8| match byte.is_ascii_alphanumeric() || byte == b'-' {
-            true => char::from(byte).to_string(),
-            false => format!("%{byte:02X}"),
-        };
-        let (url, text): (String, _) = (name.bytes().map(encode).collect(), escape(name));
-        format!("<li><a href=\"{url}.html\">{text}</a></li>\n")
-    };
-    let items: String = names(dir, prefix)?.iter().map(link).collect();
-    Ok(format!("<ul>\n{items}</ul>\n"))
-}
-
+/// The pages whose names begin with `prefix`.
+#[versioned_cache(persist, revision = build, cutoff)]
 fn names(dir: &Path, prefix: &str) -> Result<Vec<String>, String> {
-    let entries = fs::read_dir(dir).and_then(Iterator::collect::<io::Result<Vec<_>>>);
-    let entries = entries.map_err(|error| format!("cannot list {dir:?}: {error}"))?;
-    let pages = entries.iter().filter_map(|entry| {
-        let file = entry.file_name();
-        let name = file.to_string_lossy().strip_suffix(".md")?.to_owned();
-        (name.starts_with(prefix) && entry.path().is_file()).then_some(name)
+    let files = tracked::read_dir(dir).map_err(|error| format!("cannot list {dir:?}: {error}"))?;
+    let pages = files.iter().filter_map(|file| {
+        let name = file.file_name()?.to_string_lossy();
+        let name = name.strip_suffix(".md")?;
+        (name.starts_with(prefix) && file.is_file()).then(|| name.into())
     });
-    let mut names: Vec<_> = pages.collect();
-    names.sort();
-    Ok(names)
+    Ok(pages.collect())
+}
+
+/// What other pages can show of a page.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Outline {
+    title: Option<String>,
+    links: Vec<String>,
+}
+
+/// A page that can't be read has an empty one, so that it breaks no list.
+#[versioned_cache(persist, revision = build, cutoff)]
+fn outline(dir: &Path, name: &str) -> Outline {
+    let text = read(&dir.join(format!("{name}.md"))).ok().flatten();
+    let (mut outline, mut is_in_title) = (Outline::default(), false);
+    for event in Parser::new(&text.unwrap_or_default()) {
+        match event {
+            Event::Start(Tag::Heading { .. }) => is_in_title = outline.title.is_none(),
+            Event::End(TagEnd::Heading(_)) => is_in_title = false,
+            Event::Text(text) | Event::Code(text) if is_in_title => {
+                outline.title.get_or_insert_default().push_str(&text);
+            }
+            Event::Start(Tag::Link { dest_url, .. }) => outline.links.push(dest_url.to_string()),
+            _ => {}
+        }
+    }
+    outline
+}
+
+/// The pages that `reader` may read and that link to `name`.
+#[versioned_cache(persist, revision = build, cutoff)]
+fn backlinks(dir: &Path, name: &str, reader: &str) -> Result<Vec<String>, String> {
+    let urls = [url(name), format!("{name}.html")];
+    let leads_here = |link: &String| urls.iter().any(|url| link.split('#').next() == Some(url));
+    let mut pages = Vec::new();
+    for page in names(dir, "")? {
+        if may_read(dir, &page, reader)? && outline(dir, &page).links.iter().any(leads_here) {
+            pages.push(page);
+        }
+    }
+    Ok(pages)
+}
+
+/// A page that has no title, or that `reader` may not read, is shown by its name.
+fn link_list(dir: &Path, pages: &[String], reader: &str) -> Result<String, String> {
+    let mut list = String::from("<ul>\n");
+    for name in pages {
+        let title = may_read(dir, name, reader)?.then(|| outline(dir, name).title);
+        let text = escape(title.flatten().as_ref().unwrap_or(name));
+        list += &format!("<li><a href=\"{}\">{text}</a></li>\n", url(name));
+    }
+    Ok(list + "</ul>\n")
+}
+
+fn url(name: &str) -> String {
+    let encode = |byte: u8| match byte.is_ascii_alphanumeric() || byte == b'-' {
+        true => char::from(byte).to_string(),
+        false => format!("%{byte:02X}"),
+    };
+    name.bytes().map(encode).collect::<String>() + ".html"
 }
 
 /// It expires at midnight, and so does every page that shows it.
-#[versioned_cache(persist)]
+#[versioned_cache(persist, revision = build)]
 fn calendar() -> String {
     let today = UtcDateTime::now().date();
     let tomorrow = today.next_day().unwrap_or(Date::MAX);
@@ -101,7 +142,7 @@ fn calendar() -> String {
 
 /// A page as `reader` sees it. `trail` lists the pages that are including it: it can only turn a
 /// result into an error, and errors aren't cached, so it needn't be in the key.
-#[versioned_cache(persist, skip(trail), helpers)]
+#[versioned_cache(persist, revision = build, skip(trail), helpers)]
 fn render(dir: &Path, name: &str, reader: &str, trail: &[&str]) -> Result<String, String> {
     let path = [trail, &[name]].concat();
     if trail.contains(&name) {
@@ -117,9 +158,10 @@ fn render(dir: &Path, name: &str, reader: &str, trail: &[&str]) -> Result<String
         let text = text.ok_or_else(|| format!("there is no page {name:?}"))?;
         markdown(&text, |directive, argument| match directive {
             "include" => render(dir, argument, reader, &path),
-            "links" => link_list(dir, argument),
+            "links" => link_list(dir, &names(dir, argument)?, reader),
+            "backlinks" => link_list(dir, &backlinks(dir, argument, reader)?, reader),
             "calendar" => Ok(calendar()),
-            _ => Err(format!("{directive:?} is not include, links or calendar")),
+            _ => Err(format!("{directive:?} is no directive")),
         })?
     } else {
         format!("<p><em>You may not read {}.</em></p>\n", escape(name))
@@ -128,6 +170,7 @@ fn render(dir: &Path, name: &str, reader: &str, trail: &[&str]) -> Result<String
     Ok(html)
 }
 
+#[versioned_cache(persist, revision = build, cutoff)]
 fn may_read(dir: &Path, page: &str, reader: &str) -> Result<bool, String> {
     let list = read(&dir.join("access.txt"))?.unwrap_or_default();
     let same = |a: &str, b: &str| a.trim().to_lowercase() == b.to_lowercase();
@@ -271,7 +314,7 @@ impl Wiki {
 
     fn run(&self) -> Result<bool, Box<dyn Error>> {
         loop {
-            // In a session each file is asked for its stamp once, however many pages use it.
+            // In a session each file is checked once, however many pages use it.
             let whole = Session::new().run(|| self.build())?;
             if !self.repeat {
                 return Ok(whole);

@@ -5,17 +5,12 @@
 //! that call each other form a graph, so a result goes when anything below it does.
 //!
 //! ```
-//! use std::{fs, io, path::Path, time::SystemTime};
-//! use versioned_cache::versioned_cache;
+//! use std::{fs, io, path::Path};
+//! use versioned_cache::{tracked, versioned_cache};
 //!
-//! fn stamp(file: &Path) -> io::Result<(u64, SystemTime)> {
-//!     let metadata = fs::metadata(file)?;
-//!     Ok((metadata.len(), metadata.modified()?))
-//! }
-//!
-//! #[versioned_cache(version = stamp(file)?)]
+//! #[versioned_cache] // its version is the content of the file that it reads
 //! fn words(file: &Path) -> io::Result<usize> {
-//!     Ok(fs::read_to_string(file)?.split_whitespace().count())
+//!     Ok(tracked::read_to_string(file)?.split_whitespace().count())
 //! }
 //!
 //! #[versioned_cache] // no version of its own: it follows that of `words`

@@ -18,7 +18,7 @@ fn last_line(run: &Run) -> &str {
 }
 
 #[test]
-fn a_second_run_computes_nothing_and_a_touch_one_file() {
+fn a_second_run_and_a_touch_compute_nothing_and_an_edit_one_file() {
     let twice = "a b c d e f g h i j k l m\n".repeat(2);
     let folder = Folder::with(&[("twice.rs", &twice), ("src/short.rs", "x"), ("empty", "")]);
     let finding = "2 repeated passages (13%) in \"twice.rs\"";
@@ -32,6 +32,8 @@ fn a_second_run_computes_nothing_and_a_touch_one_file() {
     check("computed 3, reused 0");
     check("computed 0, reused 3");
     folder.touch("src/short.rs");
+    check("computed 0, reused 3");
+    folder.write("src/short.rs", "y");
     check("computed 1, reused 2");
 
     folder.write("twice.rs", "once");
@@ -75,6 +77,16 @@ fn binary_and_ancient_files_are_remembered_too() {
 }
 
 #[test]
+fn a_huge_file_is_reported_and_the_rest_analysed() {
+    let folder = Folder::with(&[("a.rs", "a")]);
+    let huge = File::create(folder.path("huge")).unwrap();
+    huge.set_len(1 << 30).unwrap();
+    let run = analyse(&folder);
+    assert_eq!(last_line(&run), "computed 1, reused 0");
+    assert!(run.errors.contains("larger than 16 MiB"), "{}", run.errors);
+}
+
+#[test]
 fn a_bad_folder_is_named_in_the_error() {
     let folder = Folder::with(&[("file", "text")]);
     for dir in ["missing", "file", ""] {
@@ -110,7 +122,7 @@ mod on_linux {
         let first = analyse(&folder);
         assert_eq!(last_line(&first), "computed 4, reused 0");
         assert!(first.out.contains(r#""\u{1b}[2J\n""#), "{}", first.out);
-        folder.touch(OsStr::from_bytes(names[0]));
+        folder.write(OsStr::from_bytes(names[0]), "edited");
         assert_eq!(last_line(&analyse(&folder)), "computed 1, reused 3");
     }
 

@@ -56,7 +56,7 @@ fn check_edits(folder: &Folder, mut build: impl FnMut() -> Vec<String>) {
     assert!(html(folder, "home").contains("<p>the second</p>"));
 
     folder.touch("home.md");
-    assert_eq!(build(), ["home"]);
+    assert_eq!(build(), [""; 0]);
     folder.write("secret.md", "what a guest's pages never read");
     assert_eq!(build(), [""; 0]);
 
@@ -66,6 +66,24 @@ fn check_edits(folder: &Folder, mut build: impl FnMut() -> Vec<String>) {
     fs::remove_file(folder.path("news.md")).unwrap();
     assert_eq!(build(), ["index"]);
     assert!(!html(folder, "index").contains("news"));
+
+    folder.write("index.md", "{{links }}\n{{backlinks note}}");
+    assert_eq!(build(), ["index"]);
+    folder.write("alone.md", "# Alone\n\nSee [this](note.html#top).");
+    assert_eq!(build(), ["alone", "index"]);
+    let link = "<a href=\"alone.html\">Alone</a>";
+    assert_eq!(html(folder, "index").matches(link).count(), 2);
+    folder.write(
+        "alone.md",
+        "# Alone\n\nNew words, [same link](note.html#top).",
+    );
+    assert_eq!(build(), ["alone"]);
+    folder.write("alone.md", "# Alone\n\nNo link.");
+    assert_eq!(build(), ["alone", "index"]);
+    assert_eq!(html(folder, "index").matches(link).count(), 1);
+    folder.write("access.txt", "secret: admin\nalone: admin");
+    assert_eq!(build(), ["alone", "index"]);
+    assert!(!html(folder, "index").contains("Alone"));
 }
 
 #[test]
