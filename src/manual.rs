@@ -20,6 +20,7 @@ pages! {
     refreshing "docs/refreshing.md",
     sessions "docs/sessions.md",
     testing "docs/testing.md",
+    tracked "docs/tracked.md",
     tutorial "docs/tutorial.md",
     // `cargo test --workspace` turns these on.
     #[cfg(all(feature = "postgres", feature = "redis", feature = "sqlite"))]
