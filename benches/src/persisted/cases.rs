@@ -38,6 +38,7 @@ pub(crate) const ALL: &[Case] = &[
         title: "A memory hit with `version` and `persist`",
         run: |_| run(|| SIZES.map(memory_hits).into()),
     },
+    crate::tracked::CASE,
 ];
 
 const SIZES: [usize; 3] = [1, 25, 2500];
