@@ -5,6 +5,8 @@
 mod bad_input;
 mod files;
 mod folders;
+#[cfg(target_os = "linux")]
+mod large;
 #[path = "../engine/probe.rs"]
 mod probe;
 #[path = "../engine/process.rs"]
