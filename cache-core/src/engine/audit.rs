@@ -7,8 +7,8 @@ use super::{
     validate::{self, Caller, Verdict},
 };
 use crate::{
-    base::{cause::Cause, clock::NEVER, hashing},
-    graph::{Entry, ReadSet},
+    base::{cause::Cause, clock::NEVER, hashing, sync::Mutex},
+    graph::{Entry, EntryHeader, ReadSet},
     revision,
     session::{
         SessionKind, SessionRef,
@@ -37,6 +37,20 @@ pub(super) fn picks(caller: &Caller<'_>, entry: &Entry) -> bool {
             .as_ref()
             .is_none_or(|node| node.is_audited)
         && caller.mode.is_none_or(|mode| mode.audits < MAX_NESTING)
+}
+
+/// Whether two runs read different values from one slot. A file may have changed back since.
+fn has_other_version(old: &EntryHeader, new: &EntryHeader) -> bool {
+    let [old, new] = [old, new].map(|header| {
+        let list = header
+            .dependencies
+            .as_ref()
+            .and_then(|it| it.versions.as_ref());
+        list.map(|list| list.reads()).unwrap_or_default()
+    });
+    let old: foldhash::HashMap<_, _> = old.iter().map(|read| (read.slot.hash, read)).collect();
+    new.iter()
+        .any(|new| old.get(&new.slot.hash).is_some_and(|old| !old.same(new)))
 }
 
 impl Call {
@@ -99,20 +113,21 @@ impl Call {
         if is_same != Some(false) {
             return Committed::Other(self.answer(old, None));
         }
+        let has_read_outdated = reads.is_stale;
         // Whatever the cause, the new answer is this session's alone.
         reads.is_stale = true;
-        let new = match output {
-            Output::Value { value, make, .. } => {
-                let header = self.header(&mut reads, Some(value), self.progress.began, None);
-                Some(Found {
-                    entry: make(header, &*self.key),
-                    oldest_read: reads.oldest_read,
-                })
-            }
+        let value = match output {
+            Output::Value { value, make, .. } => Some((value, make)),
             _ => None,
         };
+        let header = self.header(&mut reads, value.map(|it| it.0), self.progress.began, None);
+        let is_explained = has_read_outdated || has_other_version(&old.entry.header, &header);
+        let new = value.map(|(_, make)| Found {
+            entry: make(header, &*self.key),
+            oldest_read: reads.oldest_read,
+        });
         Committed::Later(Box::pin(async move {
-            if self.stays_valid(&old.entry).await {
+            if !is_explained && self.stays_valid(&old.entry).await && self.condemn(&old.entry) {
                 self.report_stale(&old.entry).await;
             }
             match new {
@@ -148,6 +163,15 @@ impl Call {
             }
         }
         true
+    }
+
+    /// Marks the result invalid. Of all who have found it stale, only the first gets `true`.
+    fn condemn(&self, old: &Entry) -> bool {
+        static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+        let _turn = ONE_AT_A_TIME.lock();
+        let was_valid = old.header.is_valid(&self.table.identity);
+        old.header.validity.set_invalid();
+        was_valid
     }
 
     async fn report_stale(&self, old: &Entry) {

@@ -8,7 +8,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use versioned_cache::{depends_on, invalidate, stats, versioned_cache};
+use versioned_cache::{Config, configure, depends_on, invalidate, stats, versioned_cache};
 
 static RUNS: AtomicU32 = AtomicU32::new(0);
 
@@ -26,6 +26,9 @@ pub fn revision() -> u32 {
 /// Runs the commands. `call` knows those that differ between the builds.
 pub fn main(call: fn(&str) -> Box<dyn Debug>) {
     env::var_os("VERSIONED_CACHE_DIR").expect("only tests start this program");
+    if env::var_os("BIND_TO_BUILD").is_some() {
+        configure(Config::new().bind_to_build()).expect("nothing has been called");
+    }
     for command in env::args().skip(1) {
         let changed = || stats().iter().map(|it| it.misses_code_changed).sum::<u64>();
         let before = changed();
@@ -59,6 +62,10 @@ macro_rules! commands {
             "explain body" => Box::new(body::explain().to_string()),
             "invalidate body" => Box::new(body::invalidate().is_ok()),
             "outer" => Box::new(outer()),
+            "helped" => Box::new(helped()),
+            "bound" => Box::new(bound()),
+            "invalidate bound" => Box::new(bound::invalidate().is_ok()),
+            "above bound" => Box::new(above_bound()),
             "signature" => Box::new(signature(1)),
             "revised" => Box::new(revised()),
             "option" => Box::new(option()),
@@ -70,6 +77,36 @@ macro_rules! commands {
             "left out" => Box::new(left_out()),
             "flattened" => Box::new(flattened()),
             _ => panic!("no command {command}"),
+        }
+    };
+}
+
+/// Functions whose tokens are the same in both builds, though their uncached helper is not.
+#[macro_export]
+macro_rules! with_helper {
+    ($value:literal) => {
+        fn helper() -> u8 {
+            $value
+        }
+
+        #[versioned_cache(name = "helped", persist)]
+        fn helped() -> u8 {
+            run(helper())
+        }
+
+        #[versioned_cache(name = "bound", persist, revision = build, depends_on("shared"), helpers)]
+        fn bound() -> u8 {
+            run(helper())
+        }
+
+        #[versioned_cache(name = "bound_below", revision = build, depends_on("shared"))]
+        fn bound_below() -> u8 {
+            helper()
+        }
+
+        #[versioned_cache(name = "above_bound", persist)]
+        fn above_bound() -> u8 {
+            run(bound_below())
         }
     };
 }

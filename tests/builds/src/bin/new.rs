@@ -1,6 +1,6 @@
 //! The program after a release. Each function differs from the old one in what its name says.
 
-use builds::{revision, run, shaped};
+use builds::{revision, run, shaped, with_helper};
 use versioned_cache::versioned_cache;
 
 /// Neither this comment nor the capacity bears on the result.
@@ -44,6 +44,8 @@ fn revised() -> u8 {
 fn option() -> u8 {
     run(1)
 }
+
+with_helper!(2);
 
 shaped!("swapped" swapped Swapped { height: u8 = 2, width: u8 = 1 });
 shaped!("renamed" renamed Renamed { depth: u8 = 3 });

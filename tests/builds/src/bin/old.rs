@@ -1,6 +1,6 @@
 //! The program before a release.
 
-use builds::{revision, run, shaped};
+use builds::{revision, run, shaped, with_helper};
 use versioned_cache::versioned_cache;
 
 #[versioned_cache(name = "layout", persist)]
@@ -42,6 +42,8 @@ fn revised() -> u8 {
 fn option() -> u8 {
     run(1)
 }
+
+with_helper!(1);
 
 shaped!("swapped" swapped Swapped { width: u8 = 1, height: u8 = 2 });
 shaped!("renamed" renamed Renamed { width: u8 = 1 });
