@@ -9,7 +9,9 @@ pub(crate) fn advice(option: &str) -> Option<String> {
         "result_fallback" => return synonym("stale_if_error"),
         "disk" => return synonym("persist"),
         "ignore" => return synonym("skip"),
-        "result" | "option" | "sync_writes" | "in_impl" => "remove it, since that is always on",
+        "result" | "option" | "sync_writes" | "sync_writes_by_key" | "in_impl" => {
+            "remove it, since that is always on"
+        }
         "ttl_millis" => "write `ttl = \"250ms\"`, with the unit, since a bare number is seconds",
         "unbound" => "write `capacity = unbounded`",
         "refresh" | "time_refresh" => {
@@ -25,6 +27,7 @@ pub(crate) fn advice(option: &str) -> Option<String> {
         "disk_dir" => "write `persist`, and pass a `DiskStore` to `configure`",
         "cache_prefix_block" => "write `name = \"prices\"`, or set the `RedisStore`'s `prefix`",
         "map_error" => "remove it, since a failing store gives misses and no errors",
+        "companions" => "`helpers` adds `f::uncached`, `f::prime` and the rest",
         "companions_vis" => "remove it, since `helpers` have the function's visibility",
         "durable" | "sync_to_disk_on_cache_change" | "connection_config" => {
             "remove it, since the store is set up once, by `configure`"
