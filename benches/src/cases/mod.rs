@@ -1,7 +1,9 @@
 //! The cases, a module each.
 
 mod attached;
+mod batch;
 mod build_cost;
+mod cutoff;
 mod disk;
 mod footprint;
 mod graph;
@@ -36,6 +38,8 @@ pub(crate) const ALL: &[Case] = &[
     graph::WIDE,
     graph::DEEP,
     graph::HISTORY,
+    cutoff::CASE,
+    batch::CASE,
     disk::CASE,
     named::CASE,
     watch::WRITES,

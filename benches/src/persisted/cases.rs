@@ -39,6 +39,7 @@ pub(crate) const ALL: &[Case] = &[
         run: |_| run(|| SIZES.map(memory_hits).into()),
     },
     crate::tracked::CASE,
+    crate::refresh::CASE,
 ];
 
 const SIZES: [usize; 3] = [1, 25, 2500];

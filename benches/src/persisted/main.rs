@@ -5,6 +5,7 @@ mod cases;
 #[path = "../harness/mod.rs"]
 #[allow(dead_code, reason = "the other program uses the rest")]
 mod harness;
+mod refresh;
 mod tracked;
 
 fn main() -> std::process::ExitCode {
