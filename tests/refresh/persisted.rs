@@ -136,6 +136,26 @@ fn a_slow_run_in_another_process_does_not_undo_a_prime() {
 }
 
 #[test]
+fn a_prime_in_memory_takes_stored_dependents_and_may_create_the_store() {
+    #[versioned_cache(helpers)]
+    fn price() -> u64 {
+        BODY.run(read("data"))
+    }
+    #[versioned_cache(persist)]
+    fn page() -> u64 {
+        OUTER.run(price())
+    }
+    let machine = Machine::new();
+    machine.run(step!({
+        BODY.miss([price::prime(), price()], [0, 0]);
+        OUTER.miss(page(), 0);
+        write("data", 1);
+        BODY.miss([price::prime(), price()], [1, 1]);
+    }));
+    machine.run(step!({ OUTER.miss(page(), 1) }));
+}
+
+#[test]
 fn an_idle_result_stays_in_the_store() {
     #[versioned_cache(persist, idle = "20ms", helpers)]
     fn price() -> u8 {

@@ -19,7 +19,10 @@ use crate::{
         shared::Shared,
         threads,
     },
-    format::tag::{self, Tag},
+    format::{
+        backend::Position,
+        tag::{self, Tag},
+    },
     graph::{Dependencies, Dependency, Entry, EntryHeader, Reread},
     revision::{self, Revision},
     session::{
@@ -256,6 +259,11 @@ impl Replacing {
             true => Vec::new(),
             false => write_all(first, writes).await.unwrap_or_default(),
         };
+        if table.log.position() == Some(Position::ABSENT) && !first.has_test_clock() {
+            // The invalidation would create the log under a lock that hits may need.
+            let log = table.log.clone();
+            let _ = wait.on(move || log.position_for_record()).await;
+        }
         // Another process may have replaced one meanwhile, under the very tags that are excused below.
         first.catch_up().await;
         let mut steps = Vec::new();
