@@ -23,6 +23,8 @@ pub(super) struct Made {
     pub(super) due: u64,
     /// A call below it gave no answer, so only its own caller may get it.
     pub(super) is_partial: bool,
+    /// During its run, a refresh replaced something that it had read. Nobody has to keep it.
+    pub(super) is_overtaken: bool,
     pub(super) invalidated: bool,
     /// Something that may take more than it names has come near it.
     pub(super) doubted: bool,
@@ -49,6 +51,7 @@ impl Made {
             deadline: after(terms.hours),
             due: after((terms.kind == Kind::Refreshed).then_some(1)),
             is_partial: false,
+            is_overtaken: false,
             invalidated: false,
             doubted: false,
         }
@@ -56,6 +59,7 @@ impl Made {
 
     pub(super) fn add(&mut self, world: &World, child: &Self) {
         self.is_partial |= child.is_partial;
+        self.is_overtaken |= child.is_overtaken;
         self.due = self.due.min(child.due);
         if world.kind(child.node) == Kind::Cutoff {
             self.cutoffs.insert((child.node, child.digest));

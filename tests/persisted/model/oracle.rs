@@ -206,7 +206,9 @@ impl Check<'_> {
         assert!(is_new || self.is_valid(made), "stale node {node}: {made:?}");
         if self.caller.session.is_some() && !made.is_partial {
             self.held.allowed.insert(value.run);
-            self.held.bound.insert(node, value.run);
+            if !made.is_overtaken {
+                self.held.bound.insert(node, value.run);
+            }
         }
         if !made.cutoffs.is_empty() {
             self.oracle.latest_read.insert(node, self.world.moment);
@@ -264,6 +266,9 @@ impl Check<'_> {
         if !self.oracle.made.values().any(is_due) {
             return;
         }
+        for body in &mut self.running {
+            body.is_overtaken |= body.nodes.contains(&node) || !body.cutoffs.is_empty();
+        }
         let old = self.oracle.certain(world, memory, node);
         let is_sure = is_sure
             && old.is_some_and(|it| is_due(it) && self.is_valid(it) && it.cutoffs.is_empty());
@@ -299,7 +304,8 @@ impl Check<'_> {
         if !made.cutoffs.is_empty() || made.content.is_some() {
             reads.extend([self.held.began.moment, world.moment]);
         }
-        let is_sure = (made.cutoffs.is_empty() || self.is_fresh())
+        let is_sure = !made.is_overtaken
+            && (made.cutoffs.is_empty() || self.is_fresh())
             && (is_answered || !world.kind(node).persists());
         let latest = self.oracle.latest_read.entry(node).or_default();
         let is_latest = reads.iter().all(|moment| moment > latest);
