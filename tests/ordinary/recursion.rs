@@ -7,7 +7,7 @@ use versioned_cache::{Session, TestClock, invalidate, versioned_cache};
 
 use crate::{
     probe::{finish, probes, until},
-    process::step,
+    process::{Machine, step},
     ways::{BODY, in_one_process, request, with_and_without_store},
 };
 
@@ -125,5 +125,24 @@ fn under_an_invalidation() {
         BODY.ran(41, request(|| cost(40)), FIBONACCI_40);
         // All but the last key had begun before the invalidation.
         BODY.ran(40, request(|| cost(40)), FIBONACCI_40);
+    }));
+}
+
+#[test]
+fn four_thousand_levels_fit_a_default_thread() {
+    #[versioned_cache]
+    fn triangle(side: u64) -> u64 {
+        BODY.run(());
+        if side == 1 {
+            1
+        } else {
+            side + triangle(side - 1)
+        }
+    }
+    Machine::new().run(step!({
+        let deep = thread::Builder::new()
+            .stack_size(2 << 20)
+            .spawn(|| triangle(4_000));
+        BODY.ran(4_000, deep.unwrap().join().unwrap(), 8_002_000);
     }));
 }
