@@ -52,4 +52,8 @@ trait Source {
     fn no_body();
 }
 
+#[versioned_cache]
+#[track_caller]
+fn located() {}
+
 fn main() {}
