@@ -6,6 +6,7 @@ on_every_store! {
     a_result_outlives_its_process,
     async_and_sync_calls_work_inside_a_runtime,
     the_graph_outlives_its_process,
+    a_tracked_file_is_checked_by_the_next_process,
     an_invalidation_reaches_a_live_process,
     a_run_that_was_overtaken_is_not_current,
     many_processes_share_one_run,
@@ -36,6 +37,20 @@ fn the_graph_outlives_its_process(site: &Site) {
     let later = Child::on(site);
     later.expect("revision 1", "done");
     later.expect("page a 4", "3/a:4 (ran price, page)");
+}
+
+fn a_tracked_file_is_checked_by_the_next_process(site: &Site) {
+    let dir = tempfile::tempdir().unwrap();
+    let file = dir.path().join("file");
+    let command = format!("content {}", file.display());
+    for (text, answer) in [
+        ("a", "a (ran content)"),
+        ("a", "a"),
+        ("b", "b (ran content)"),
+    ] {
+        std::fs::write(&file, text).unwrap();
+        Child::on(site).expect(&command, answer);
+    }
 }
 
 fn an_invalidation_reaches_a_live_process(site: &Site) {

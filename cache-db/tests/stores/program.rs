@@ -2,6 +2,7 @@
 
 use std::{
     io,
+    path::Path,
     sync::{
         Mutex,
         atomic::{AtomicU64, Ordering::SeqCst},
@@ -10,7 +11,7 @@ use std::{
 };
 
 use versioned_cache::{
-    Cache, Config, DiskStore, Error, RedisStore, SqlStore, Store, configure, invalidate,
+    Cache, Config, DiskStore, Error, RedisStore, SqlStore, Store, configure, invalidate, tracked,
     versioned_cache,
 };
 
@@ -61,6 +62,13 @@ fn page(key: &str, source: &str) -> String {
         "page",
         &format!("{}/{}", item(key, source), price(key, source)),
     )
+}
+
+#[versioned_cache(persist, revision = build)]
+fn content(file: &str) -> String {
+    let tree = Path::new(file).with_file_name("");
+    tracked::tree(tree);
+    body("content", &tracked::read_to_string(file).unwrap())
 }
 
 /// `trust` is `None` to keep serving.
@@ -121,6 +129,7 @@ fn obey(cache: &Cache, words: &[&str]) -> String {
         ["item", key, source] => item(key, source),
         ["unstored", key, source] => unstored(key, source),
         ["page", key, source] => page(key, source),
+        ["content", file] => content(file),
         ["async", key, source] => {
             let runtime = tokio::runtime::Builder::new_current_thread()
                 .build()
