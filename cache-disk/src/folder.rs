@@ -205,6 +205,7 @@ impl Folder {
     }
 
     fn builder(&self) -> DirBuilder {
+        #[cfg_attr(not(unix), allow(unused_mut))]
         let mut builder = DirBuilder::new();
         // Elsewhere a folder inherits its access rights, and a user's cache folder is private.
         if self.private {

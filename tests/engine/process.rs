@@ -54,6 +54,15 @@ fn serve() {
     }
 }
 
+/// Starts this binary again, under the emulator that it runs in, if any.
+pub(crate) fn this_program() -> Command {
+    let program = env::current_exe().unwrap().into_os_string();
+    let mut words = env::var_os("EMULATOR").into_iter().chain([program]);
+    let mut command = Command::new(words.next().unwrap());
+    command.args(words);
+    command
+}
+
 /// A scratch folder for processes that share the store in its `cache`.
 pub(crate) struct Machine(TempDir);
 
@@ -81,7 +90,7 @@ impl Machine {
 
     /// Starts a process with none of the cache's variables but these.
     pub(crate) fn start_with(&self, variables: &[(&str, &str)]) -> Process {
-        let mut child = Command::new(env::current_exe().unwrap())
+        let mut child = this_program()
             .args(["--exact", "process::serve", "--ignored", "--nocapture"])
             .current_dir(&self.0)
             .env_remove("VERSIONED_CACHE_DIR")

@@ -6,6 +6,7 @@ mod encodings;
 mod faults;
 #[cfg(target_os = "linux")]
 mod folder;
+#[cfg(target_os = "linux")]
 mod model;
 mod named;
 #[path = "../engine/probe.rs"]

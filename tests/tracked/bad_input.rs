@@ -1,14 +1,10 @@
 //! What can't be read gives the error of `std`, and what can't be tracked isn't cached.
 
-use std::{fs, io, path::Path, process::Command, thread};
+use std::{fs, io, path::Path, thread};
 
 use versioned_cache::{tracked, versioned_cache};
 
-use crate::{
-    probe::probes,
-    process::{Machine, step},
-    scratch::Scratch,
-};
+use crate::{probe::probes, scratch::Scratch};
 
 fn shown(result: io::Result<impl std::fmt::Debug>) -> String {
     format!("{result:?}")
@@ -31,8 +27,10 @@ fn an_error_is_that_of_std_and_lasts_until_it_is_mended() {
     check(&path);
     check(&path.join("below"));
     check(&dir.write("file", b"\xff"));
-    check(&dir.link("file", "file"));
-    check(&dir.link("file", "lost"));
+    #[cfg(unix)]
+    for target in ["file", "lost"] {
+        check(&dir.link("file", target));
+    }
     fs::remove_file(&path).unwrap();
     fs::create_dir(&path).unwrap();
     check(&path);
@@ -44,9 +42,12 @@ fn an_error_is_that_of_std_and_lasts_until_it_is_mended() {
     }
 }
 
+#[cfg(unix)]
 #[test]
 fn an_unreadable_file_is_a_state_until_it_may_be_read() {
     use std::os::unix::fs::PermissionsExt;
+
+    use crate::process::{Machine, step};
 
     probes!(RUNS: Runs);
     #[versioned_cache]
@@ -68,6 +69,7 @@ fn an_unreadable_file_is_a_state_until_it_may_be_read() {
     }));
 }
 
+#[cfg(unix)]
 #[test]
 fn a_pipe_is_read_once_for_each_call_and_never_by_a_check() {
     probes!(RUNS: Runs);
@@ -90,7 +92,7 @@ fn a_pipe_is_read_once_for_each_call_and_never_by_a_check() {
     RUNS.miss(outer(&path), "");
     fs::remove_file(&path).unwrap();
     assert!(
-        Command::new("mkfifo")
+        std::process::Command::new("mkfifo")
             .arg(&path)
             .status()
             .unwrap()

@@ -46,6 +46,7 @@ fn content_is_the_version_of_a_young_file_and_of_an_old_one() {
     }
 }
 
+#[cfg(unix)]
 #[test]
 fn a_link_is_resolved_at_each_check() {
     probes!(RUNS: Runs);

@@ -2,7 +2,6 @@
 
 use std::{
     fs,
-    os::unix::net::UnixListener,
     path::{Path, PathBuf},
 };
 
@@ -34,10 +33,13 @@ fn a_listing_is_sorted_and_rests_on_names_and_kinds() {
     RUNS.miss(list(&folder), all.clone());
     dir.write("in/b/other", "");
     RUNS.hit(list(&folder), all.clone());
-    dir.link("in/c", "../target");
-    RUNS.miss(list(&folder), all.clone());
-    dir.write("target", "");
-    RUNS.miss(list(&folder), all);
+    #[cfg(unix)]
+    {
+        dir.link("in/c", "../target");
+        RUNS.miss(list(&folder), all.clone());
+        dir.write("target", "");
+        RUNS.miss(list(&folder), all);
+    }
     fs::remove_file(c).unwrap();
     RUNS.miss(list(&folder), Some(vec![a, b]));
 }
@@ -52,7 +54,7 @@ fn a_tree_rests_on_every_name_content_and_link_below_it() {
     }
     let dir = Scratch::new();
     let rename = |from, to| fs::rename(dir.path(from), dir.path(to)).unwrap();
-    let changes: [(&str, &dyn Fn()); 13] = [
+    let changes: &[(&str, &dyn Fn())] = &[
         ("nothing there", &|| ()),
         ("an empty root", &|| fs::create_dir(dir.path("t")).unwrap()),
         ("files", &|| {
@@ -66,15 +68,22 @@ fn a_tree_rests_on_every_name_content_and_link_below_it() {
         }),
         ("a move", &|| rename("t/a/b/one", "t/a/one")),
         ("a folder", &|| fs::create_dir(dir.path("t/e")).unwrap()),
+        #[cfg(unix)]
         ("links that lead nowhere, or round", &|| {
             for (link, to) in [("t/out", "../out"), ("t/a/up", ".."), ("t/me", "me")] {
                 dir.link(link, to);
             }
         }),
+        #[cfg(unix)]
         ("a link's folder", &|| _ = dir.write("out/file", "4")),
+        #[cfg(unix)]
         ("a file in that", &|| _ = dir.write("out/file", "5")),
+        #[cfg(unix)]
         ("a link back", &|| _ = dir.link("out/back", "../t")),
-        ("a socket", &|| _ = UnixListener::bind(dir.path("t/s"))),
+        #[cfg(unix)]
+        ("a socket", &|| {
+            _ = std::os::unix::net::UnixListener::bind(dir.path("t/s"))
+        }),
         ("a removal", &|| rename("t/a/one", "one")),
     ];
     let root = dir.path("t");
@@ -85,5 +94,5 @@ fn a_tree_rests_on_every_name_content_and_link_below_it() {
     touch(dir.path("t/a/b/two"));
     dir.write("out/file", "5");
     dir.write("beside", "6");
-    assert_eq!(run_number(&root), 13);
+    assert_eq!(run_number(&root), changes.len() as u64);
 }

@@ -1,7 +1,5 @@
 //! Files, folders and variables that a body depends on by reading them.
 
-#![cfg(unix)]
-
 mod bad_input;
 mod files;
 mod folders;

@@ -2,14 +2,12 @@
 
 use std::{
     fs::{self, File},
-    os::unix::fs::MetadataExt,
+    io::Write,
     path::{Path, PathBuf},
-    time::{Duration, SystemTime, UNIX_EPOCH},
+    time::SystemTime,
 };
 
 use tempfile::TempDir;
-
-use crate::probe::until;
 
 pub(crate) struct Scratch(TempDir);
 
@@ -29,7 +27,8 @@ impl Scratch {
         path
     }
 
-    /// Makes or redirects a link.
+    /// Makes or redirects a link. On Windows that takes a privilege.
+    #[cfg(unix)]
     pub(crate) fn link(&self, name: &str, target: &str) -> PathBuf {
         _ = fs::remove_file(self.path(name));
         std::os::unix::fs::symlink(target, self.path(name)).unwrap();
@@ -38,24 +37,34 @@ impl Scratch {
 }
 
 pub(crate) fn touch(path: impl AsRef<Path>) {
-    let file = File::open(path).unwrap();
+    let file = File::options().write(true).open(path).unwrap();
     file.set_modified(SystemTime::now()).unwrap();
 }
 
 /// Changes the first byte, and leaves the size, the time and the inode as they were.
 pub(crate) fn edit_unnoticed(path: impl AsRef<Path>, first: u8) {
-    let file = File::options().write(true).open(path).unwrap();
+    let mut file = File::options().write(true).open(path).unwrap();
     let modified = file.metadata().unwrap().modified().unwrap();
-    std::os::unix::fs::FileExt::write_all_at(&file, &[first], 0).unwrap();
+    file.write_all(&[first]).unwrap();
     file.set_modified(modified).unwrap();
 }
 
 /// Waits until the file is old enough for its times to be trusted. No clock can be moved for that.
+#[cfg(unix)]
 pub(crate) fn settle(path: impl AsRef<Path>) {
+    use std::{
+        os::unix::fs::MetadataExt,
+        time::{Duration, UNIX_EPOCH},
+    };
+
     let file = fs::metadata(path).unwrap();
     let changed = UNIX_EPOCH + Duration::new(file.ctime() as u64, file.ctime_nsec() as u32);
-    until(|| SystemTime::now() > changed + Duration::from_millis(2050));
+    crate::probe::until(|| SystemTime::now() > changed + Duration::from_millis(2050));
 }
+
+/// Here times are never trusted.
+#[cfg(not(unix))]
+pub(crate) fn settle(_: impl AsRef<Path>) {}
 
 /// How many whole MiB this thread reads during `work`.
 #[cfg(target_os = "linux")]

@@ -35,6 +35,7 @@ fn hash_file(path: &Path) -> Option<u128> {
 }
 
 /// An address in this executable or library.
+#[cfg(any(unix, windows))]
 fn own_address() -> usize {
     (hash_file as *const ()).addr()
 }

@@ -12,7 +12,6 @@ pub type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// An async runtime. Each function concerns the runtime that the calling thread has entered, and
 /// those that start work return `false` if there is none.
-#[derive(Clone, Copy)]
 pub struct Runtime {
     /// A number for the task that this thread is running.
     pub current_task: fn() -> Option<u64>,

@@ -38,39 +38,49 @@ mod by_linker {
 
 #[cfg(any(windows, target_family = "wasm"))]
 mod by_constructors {
-    use std::{any::Any, ops::Deref, ptr, sync::OnceLock};
+    use std::{
+        mem,
+        ops::Deref,
+        sync::{
+            Mutex, MutexGuard, OnceLock, PoisonError,
+            atomic::{AtomicBool, Ordering::Relaxed},
+        },
+    };
 
-    pub use inventory;
-
-    /// A list that gathers its items when it is first read.
-    pub struct List<T>(pub OnceLock<Vec<T>>);
-
-    /// An item of any list.
-    pub struct Item {
-        list: &'static dyn Sync,
-        value: &'static (dyn Any + Sync),
+    /// A list that takes items until it is first read.
+    pub struct List<T> {
+        added: Mutex<Vec<T>>,
+        all: OnceLock<Vec<T>>,
     }
 
-    inventory::collect!(Item);
+    impl<T> List<T> {
+        /// A list of nothing.
+        pub const fn empty() -> Self {
+            Self {
+                added: Mutex::new(Vec::new()),
+                all: OnceLock::new(),
+            }
+        }
 
-    impl<T: Any + Send + Sync> List<T> {
-        /// Makes `value` an item of this list.
-        pub const fn item(&'static self, value: &'static T) -> Item {
-            Item { list: self, value }
+        /// Adds an item, unless `is_added` says that this was done: a wasm module may run its
+        /// constructors again for each call of an export.
+        pub fn add(&self, item: T, is_added: &AtomicBool) {
+            if !is_added.swap(true, Relaxed) {
+                self.added().push(item);
+            }
+        }
+
+        fn added(&self) -> MutexGuard<'_, Vec<T>> {
+            self.added.lock().unwrap_or_else(PoisonError::into_inner)
         }
     }
 
-    impl<T: Any + Copy> Deref for List<T> {
+    impl<T> Deref for List<T> {
         type Target = [T];
 
         #[inline]
         fn deref(&self) -> &[T] {
-            self.0.get_or_init(|| {
-                inventory::iter::<Item>()
-                    .filter(|item| ptr::addr_eq(item.list, self))
-                    .filter_map(|item| <dyn Any>::downcast_ref(item.value).copied())
-                    .collect()
-            })
+            self.all.get_or_init(|| mem::take(&mut self.added()))
         }
     }
 
@@ -79,8 +89,7 @@ mod by_constructors {
     macro_rules! list {
         ($(#[$doc:meta])* $vis:vis static $name:ident: [$type:ty];) => {
             $(#[$doc])*
-            $vis static $name: $crate::list::List<$type> =
-                $crate::list::List(::std::sync::OnceLock::new());
+            $vis static $name: $crate::list::List<$type> = $crate::list::List::empty();
         };
     }
 
@@ -89,8 +98,16 @@ mod by_constructors {
     macro_rules! enlist {
         ($list:path, $type:ty, $value:expr) => {
             const _: () = {
-                static __VC_ITEM: $type = $value;
-                $crate::list::inventory::submit!($list.item(&__VC_ITEM));
+                extern "C" fn __vc_add() {
+                    static __VC_IS_ADDED: ::core::sync::atomic::AtomicBool =
+                        ::core::sync::atomic::AtomicBool::new(false);
+                    $crate::list::List::<$type>::add(&$list, $value, &__VC_IS_ADDED);
+                }
+                // The C runtime calls each function in this section before `main`.
+                #[used]
+                #[cfg_attr(windows, unsafe(link_section = ".CRT$XCU"))]
+                #[cfg_attr(not(windows), unsafe(link_section = ".init_array"))]
+                static __VC_CONSTRUCTOR: extern "C" fn() = __vc_add;
             };
         };
     }

@@ -14,7 +14,7 @@ pub(crate) use std::{
     thread_local,
 };
 
-use event_listener::{EventListener, Listener};
+use event_listener::EventListener;
 
 use crate::base::threads::Delay;
 
@@ -33,8 +33,23 @@ pub(crate) async fn sleep_async(time: Duration) {
     Delay::new(time).await;
 }
 
+#[cfg(not(target_family = "wasm"))]
 pub(crate) fn wait(event: EventListener, limit: Duration) -> bool {
-    event.wait_timeout(limit).is_some()
+    event_listener::Listener::wait_timeout(event, limit).is_some()
+}
+
+/// A wasm thread can't block on an event, so it looks again after each short sleep.
+#[cfg(target_family = "wasm")]
+pub(crate) fn wait(mut event: EventListener, limit: Duration) -> bool {
+    let mut context = std::task::Context::from_waker(std::task::Waker::noop());
+    let began = std::time::Instant::now();
+    while Pin::new(&mut event).poll(&mut context).is_pending() {
+        if began.elapsed() >= limit {
+            return false;
+        }
+        sleep(Duration::from_millis(1));
+    }
+    true
 }
 
 pub(crate) async fn wait_async(mut event: EventListener, limit: Duration) -> bool {
