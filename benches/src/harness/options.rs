@@ -10,7 +10,7 @@ Usage: cargo bench -- [FILTER...] [--traces FOLDER] [--write]
 
   FILTER           run only the cases whose names contain it
   --traces FOLDER  also measure hit ratios on the access traces in FOLDER
-  --write          put the figures and the chart into docs/performance.md";
+  --write          redraw the chart of docs/performance.md";
 
 #[derive(Default)]
 pub(crate) struct Options {

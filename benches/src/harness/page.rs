@@ -1,4 +1,4 @@
-//! Sums up a run, and puts it into `docs/performance.md`.
+//! Sums up a run, and draws the chart of `docs/performance.md`.
 
 use std::{fs, io};
 
@@ -24,31 +24,14 @@ pub(crate) fn verdict(sections: &[Section]) -> String {
     text
 }
 
-/// Replaces what stands between `<!-- NAME -->` and `<!-- end -->` for each case that was measured.
-/// A case that the page doesn't have yet is added at its end.
-pub(crate) fn refresh(sections: &[Section]) -> io::Result<()> {
-    const END: &str = "<!-- end -->";
-    let docs = workspace().join("docs");
-    let mut page = fs::read_to_string(docs.join("performance.md"))?;
-    for section in sections.iter().filter(|section| section.outcome.is_ok()) {
-        let start = format!("<!-- {} -->", section.case.name);
-        if !page.contains(&start) {
-            page += &format!("\n## {}\n\n{start}\n{END}\n", section.case.title);
-        }
-        let parts = page
-            .split_once(&start)
-            .and_then(|(before, rest)| Some((before, rest.split_once(END)?.1)));
-        let (before, after) =
-            parts.ok_or_else(|| io::Error::other(format!("{start} has no {END}")))?;
-        page = format!("{before}{start}\n\n{section}\n{END}{after}");
-
+/// Redraws each chart in `docs` whose case was measured.
+pub(crate) fn redraw(sections: &[Section]) -> io::Result<()> {
+    for section in sections {
+        let file = workspace().join(format!("docs/{}.svg", section.case.name));
         let charted: Vec<_> = section.rows().filter(|row| row.charted).collect();
-        if !charted.is_empty() {
-            fs::write(
-                docs.join(format!("{}.svg", section.case.name)),
-                chart::draw(&charted),
-            )?;
+        if file.exists() && !charted.is_empty() {
+            fs::write(file, chart::draw(&charted))?;
         }
     }
-    fs::write(docs.join("performance.md"), page)
+    Ok(())
 }

@@ -50,7 +50,7 @@ fn run(cases: &'static [Case], options: &Options) -> Result<(), String> {
     }
     println!("{}", page::verdict(&sections));
     if options.write {
-        page::refresh(&sections).map_err(|error| format!("cannot refresh the docs: {error}"))?;
+        page::redraw(&sections).map_err(|error| format!("cannot redraw the chart: {error}"))?;
     }
     match failed[..] {
         [] => Ok(()),
