@@ -124,7 +124,7 @@ impl Run {
 
     /// Ends the run of a named cache's item, which its cache keeps by itself. Gives the header
     /// of its entry and the time of its oldest version read, unless it must not be kept.
-    pub(crate) fn close(self, has_value: bool) -> Option<(Box<Call>, EntryHeader, Time)> {
+    pub(crate) fn close_item(self, has_value: bool) -> Option<(Box<Call>, EntryHeader, Time)> {
         let mut call = self.0;
         let mut reads = call.end_run();
         if !has_value || reads.is_uncacheable {

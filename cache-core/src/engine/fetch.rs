@@ -54,6 +54,7 @@ pub(crate) enum Fetched {
     Run(Run),
 }
 
+/// A shallow hit where no session has to hold the answer.
 #[inline(always)]
 pub(crate) fn fetch_hot<K: Any, V: Any + Clone>(
     table: &Table,
@@ -62,7 +63,7 @@ pub(crate) fn fetch_hot<K: Any, V: Any + Clone>(
     versions: &[&dyn OwnVersion],
 ) -> Option<V> {
     let is_alone = scope::is_empty();
-    if !is_alone && !scope::with(is_plain_body) {
+    if !is_alone && !scope::with(holds_no_answers) {
         return None;
     }
     let pin = memory::pin();
@@ -80,7 +81,7 @@ pub(crate) fn fetch_hot<K: Any, V: Any + Clone>(
     Some(entry.payload.value.clone())
 }
 
-/// The same in a session of the user's, which holds the answer from then on.
+/// A shallow hit in a session of the user's, which holds the answer from then on.
 #[inline]
 fn fetch_hot_in_session(
     lookup: &Lookup<'_>,
@@ -131,7 +132,7 @@ fn report(scope: &Scope<'_>, table: &Table, header: &EntryHeader, oldest_read: T
 
 /// Whether this is a cached body in no session of the user's, where no answer has to be held.
 #[inline(always)]
-fn is_plain_body(scope: &Scope<'_>) -> bool {
+fn holds_no_answers(scope: &Scope<'_>) -> bool {
     scope.mode.is_none()
         && scope.helper.is_none()
         && scope

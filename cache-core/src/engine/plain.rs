@@ -2,8 +2,8 @@
 //!
 //! Most misses of a recursion are such, and building a [`Call`] would take longer than their bodies.
 //! So a plain run begins without one, in room that an earlier run on its thread has left. It judges
-//! no entry and waits for nobody. If its body reads anything or gives no value, it becomes a
-//! [`Run`], and is committed like any other.
+//! no entry and waits for nobody. It becomes a [`Run`], and is committed like any other, if its body
+//! reads anything or gives no value, something was invalidated meanwhile, or it heads a recursion.
 
 use std::{
     any::Any,
@@ -52,6 +52,7 @@ struct State {
     /// The session of an outermost call. Any other borrows its caller's.
     own_session: Option<SessionRef>,
     generation: u64,
+    has_flight: bool,
     cause: Cause,
     began: Time,
     timed_runs: Option<u64>,
@@ -85,7 +86,7 @@ impl PlainRun {
         scope: &Scope<'_>,
         key: impl FnOnce() -> K,
     ) -> Option<Self> {
-        if !is_plain(table, hash, scope) {
+        if !may_take_short_cut(table, hash, scope) {
             return None;
         }
         let (key, mut state) = (key(), State::spare(table));
@@ -115,8 +116,9 @@ impl PlainRun {
             .and_then(|_| self.state().frame.close_if_blank(is_far));
         match make.zip(header) {
             Some((make, header)) => {
-                let entry = make(header, &**self.state().key());
-                self.leave().keep(entry);
+                let state = self.leave();
+                let entry = make(header, &**state.key());
+                state.keep(entry);
                 None
             }
             None => Some(self.leave().into_run()),
@@ -156,7 +158,7 @@ impl Drop for PlainRun {
 }
 
 #[inline]
-fn is_plain(table: &Table, hash: u64, scope: &Scope<'_>) -> bool {
+fn may_take_short_cut(table: &Table, hash: u64, scope: &Scope<'_>) -> bool {
     let outermost = || scope.frame?.outermost_call_of(table.address());
     table.plain_ttl.get().is_some()
         && scope.is_plain()
@@ -196,6 +198,7 @@ impl State {
             ),
             own_session: None,
             generation: 0,
+            has_flight: false,
             cause: Cause::NeverComputed,
             began: 0,
             timed_runs: None,
@@ -233,13 +236,12 @@ impl State {
         {
             return None;
         }
+        self.has_flight = true;
         // A run may end between a look and a claim, so the last look comes after the claim.
         match table.memory.get(hash, &**self.key()) {
             Err(cause) => self.cause = cause,
             Ok(entry) => {
-                table
-                    .flights
-                    .end(hash, &self.frame, || FlightOutcome::Result(entry));
+                self.end_flight(|| FlightOutcome::Result(entry));
                 return None;
             }
         }
@@ -283,9 +285,7 @@ impl State {
             .as_ref()
             .inspect(|caller| caller.add_call(call));
         table.remember_for(frame, &entry, 0, NEVER);
-        table
-            .flights
-            .end(entry.header.hash, frame, || FlightOutcome::Result(entry));
+        self.end_flight(|| FlightOutcome::Result(entry));
         self.own_session = None;
         if self.key_owns_memory {
             self.key = None;
@@ -304,16 +304,23 @@ impl State {
         }
     }
 
+    #[inline]
+    fn end_flight(&mut self, outcome: impl FnOnce() -> FlightOutcome) {
+        self.has_flight = false;
+        self.table
+            .flights
+            .end(self.frame.hash(), &self.frame, outcome);
+    }
+
     #[cold]
-    fn into_run(self: Box<Self>) -> Run {
-        let key = self.key().clone();
-        // SAFETY: `claim` wrote it, and the caller's scope has not been left yet.
-        let borrowed = unsafe { self.scope.assume_init_ref() }.session;
-        let session = match self.own_session {
-            Some(session) => session,
-            None => borrowed.expect("a body has a session").clone(),
-        };
-        let (table, frame) = (self.table, self.frame);
+    fn into_run(mut self: Box<Self>) -> Run {
+        let session = self.own_session.take().unwrap_or_else(|| {
+            // SAFETY: `claim` wrote the scope with its caller's session, whose scope is not left yet.
+            let borrowed = unsafe { (*self.scope.as_ptr()).session };
+            borrowed.expect("a body has a session").clone()
+        });
+        let (table, key, frame) = (self.table, self.key().clone(), self.frame.clone());
+        self.has_flight = false;
         frame
             .parent
             .as_ref()
@@ -334,5 +341,18 @@ impl State {
         (progress.reason, progress.flight) = (self.cause.into(), Some(hash));
         (progress.began, progress.timed_runs) = (self.began, self.timed_runs);
         Run(call)
+    }
+}
+
+/// A key's `Eq` or a value's `Clone` may panic while the flight is ours.
+impl Drop for State {
+    fn drop(&mut self) {
+        if self.has_flight {
+            self.frame
+                .parent
+                .as_ref()
+                .inspect(|caller| caller.set_uncacheable());
+            self.end_flight(|| FlightOutcome::Abandoned);
+        }
     }
 }

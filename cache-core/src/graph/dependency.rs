@@ -128,7 +128,7 @@ impl Dependency {
         }
     }
 
-    /// The same, for a named cache with a store, whose log its readers must follow too.
+    /// The log of a named cache that has a store. Its readers must follow that too.
     pub(super) fn separate_log(&self) -> Option<&Arc<LogFollower>> {
         let set = self.identity().filter(|of| of.owner == Owner::Set)?;
         set.log.backend().map(|_| &set.log)

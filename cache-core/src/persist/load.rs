@@ -9,7 +9,7 @@ use crate::{
     Error,
     base::cause::{Cause, Reason},
     format::{
-        backend::{Found, Position, Record},
+        backend::{Found, Record},
         tag::{self, Tag},
     },
     graph::Dependency,
@@ -55,9 +55,16 @@ fn record_in(found: Found) -> Result<Record, Reason> {
 pub(crate) fn load_at_once(table: &Table, place: &Place) -> Option<Loaded> {
     let log = &table.log;
     let record = log.backend()?.get_at_once(&place.address(table))?;
-    (log.is_current() && RecordMeta::has_one_log(&record.basis)).then_some(())?;
+    let applied = log.is_current().then(|| log.position()).flatten()?;
+    // Another log may be on the network, and news that we have yet to apply would count against it.
+    RecordMeta::only_date(&record.basis)
+        .filter(|it| it.epoch == applied.epoch && it.sequence <= applied.sequence)?;
     let verified_at = revision::now();
     let (meta, dates) = RecordMeta::decode(&record.basis, log).ok()?;
+    dates
+        .iter()
+        .all(|(of, _)| Arc::ptr_eq(of, log))
+        .then_some(())?;
     let is_unmoved = dates.iter().all(|(log, since)| log.ends_at(*since));
     let mut examined = [Ok((
         Examined {
@@ -71,14 +78,8 @@ pub(crate) fn load_at_once(table: &Table, place: &Place) -> Option<Loaded> {
         ask_log(table, log, &mut examined);
     }
     let [examined] = examined;
-    let (examined, dates) = examined.ok()?;
-    // News from before the record that we have yet to apply would count against it.
-    let is_applied = |(_, since): &(_, Position)| {
-        log.position()
-            .is_some_and(|at| at.sequence >= since.sequence)
-    };
-    let is_valid = examined.invalidated.is_empty() && (is_unmoved || dates.iter().all(is_applied));
-    is_valid.then_some(Loaded {
+    let (examined, _) = examined.ok()?;
+    examined.invalidated.is_empty().then_some(Loaded {
         record: Some(record),
         examined: Ok(examined),
     })

@@ -162,7 +162,7 @@ fn number<T>(
 }
 
 impl RecordMeta {
-    /// Dates the meta with the present position of each log that they rest on. It may block.
+    /// Dates the meta with the present position of each log that it depends on. It may block.
     pub(super) fn encode(&self) -> Result<Vec<u8>, Error> {
         let (mut followers, mut owners) = (Distinct::default(), Distinct::default());
         let dependencies = self.dependencies.iter().map(|dependency| {
@@ -230,13 +230,14 @@ impl RecordMeta {
         .map_err(|cause| error(ErrorKind::Encoding, cause))
     }
 
-    /// Whether a record is dated by its own store's log alone.
-    pub(super) fn has_one_log(bytes: &[u8]) -> bool {
-        let start = postcard::take_from_bytes::<(u8, u64, u64, u64, usize)>(bytes);
-        start.is_ok_and(|((format, .., logs), _)| (format, logs) == (FORMAT, 1))
+    /// The position that a record is dated by, if it has exactly one log.
+    pub(super) fn only_date(bytes: &[u8]) -> Option<Position> {
+        let start = postcard::take_from_bytes::<(u8, u64, u64, u64, usize, Log)>(bytes);
+        let (format, .., logs, (epoch, sequence)) = start.ok()?.0;
+        ((format, logs) == (FORMAT, 1)).then_some(Position { epoch, sequence })
     }
 
-    /// Reads the meta of a record in the store `own`, with the logs that they are dated by.
+    /// Reads the meta of a record in the store `own`, with the logs that it is dated by.
     pub(super) fn decode(bytes: &[u8], own: &Arc<LogFollower>) -> Result<(Self, Dates), Reason> {
         let layout =
             (bytes.first() == Some(&FORMAT)).then(|| postcard::take_from_bytes(bytes).ok());

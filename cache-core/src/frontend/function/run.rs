@@ -108,7 +108,7 @@ impl<S: Shape, K: Owned> Miss<S, K> {
         match self.stage.fetch(&[]) {
             Fetched::Hit(entry) => Next::Answer(into_answer::<S, K>(entry)),
             Fetched::Run(run) => {
-                // SAFETY: `run` finishes or drops the guard before it returns.
+                // SAFETY: `run` and the expansion of a plain function finish or drop the guard before they return.
                 Next::Body(Running(unsafe { run.enter() }, self.cache_if, PhantomData))
             }
         }

@@ -232,7 +232,7 @@ impl Computing {
             .ok()
             .flatten();
         let Self { set, path, run } = self;
-        let closed = run.close(encoded.is_some());
+        let closed = run.close_item(encoded.is_some());
         async move {
             let Some(((mut call, header, oldest_read), encoded)) = closed.zip(encoded) else {
                 return;

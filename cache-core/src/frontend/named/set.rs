@@ -96,7 +96,7 @@ impl Set {
         Dependency::Item(self.table.identity.clone(), path.clone(), state)
     }
 
-    /// Stops items from items_lock, and reads the store's news.
+    /// Locks the items, and reads the store's news.
     pub(super) fn lock(&self) -> MutexGuard<'_, ()> {
         let guard = self.items_lock.lock();
         self.table.log.catch_up_now();
