@@ -32,6 +32,8 @@ pub struct Definition {
     pub environment: &'static [Option<&'static str>],
     /// The `revision` option, or `None` for `revision = build`.
     pub revision: Option<u64>,
+    /// The settings, if they are literals. Otherwise each call brings a function that gives them.
+    pub settings: Option<&'static Settings>,
     /// The `persist` option.
     pub persist: bool,
     /// It has `helpers` or `refresh_after`.
@@ -53,6 +55,7 @@ impl Definition {
         code: 0,
         environment: &[],
         revision: Some(0),
+        settings: None,
         persist: false,
         is_keyed: false,
         has_computed_version: false,
@@ -333,7 +336,8 @@ impl Site {
             Some(instance) => instance,
             None => {
                 let key_type = std::any::type_name::<K>();
-                self.add_instance(marker, key_type, &settings(), EntryType::of::<K, V>())
+                let settings = self.definition.settings.copied().unwrap_or_else(settings);
+                self.add_instance(marker, key_type, &settings, EntryType::of::<K, V>())
             }
         }
     }

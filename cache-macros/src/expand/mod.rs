@@ -9,6 +9,7 @@ mod invalidate;
 mod key;
 mod rerun;
 mod restore;
+mod site;
 mod slot;
 mod version;
 
@@ -16,13 +17,13 @@ use proc_macro2::{Ident, Span, TokenStream};
 use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::{AttrStyle, Expr, ItemFn, Lifetime, Pat, Type, spanned::Spanned, visit_mut::VisitMut};
 
+use self::site::{has_literal_settings, settings, site};
 use crate::{
     boxed_future::Wrapper,
     generics, literals,
     model::Model,
     parameters::{self, Parameter, Role},
     tokens::{bare, bare_type, has_impl_trait, names, same_name},
-    version::Check,
 };
 
 /// A local of the expansion.
@@ -137,13 +138,22 @@ fn plain(model: &Model) -> TokenStream {
     let [miss, function, unanswered, result] =
         ["miss", "function", "unanswered", "result"].map(local);
     let (allow, imports, body) = (allow_lints(), imports(model), &model.body);
-    let (call, terms) = (call(model, &intent(model), None), terms(model));
+    let call = call(model, &intent(model), None);
+    let ttl = model
+        .options
+        .ttl
+        .as_ref()
+        .map(|ttl| match literals::is_duration(ttl) {
+            true => quote!(#ttl),
+            false => quote_spanned!(at(ttl)=> __vc::IntoTtl::into_ttl(#ttl)),
+        });
+    let ttl = some(ttl);
     quote! {
         #allow
         let #miss = {
             #imports
             #call
-            match #function.start(#unanswered, |#miss| { #terms }) {
+            match #function.start(#unanswered, #ttl, (&&#function.key_type()).describer(), (&&&#function.value_type()).comparer()) {
                 __vc::Started::Answer(#result) => return #result,
                 __vc::Started::Body(#miss) => #miss,
             }
@@ -280,8 +290,9 @@ fn call(model: &Model, intent: &TokenStream, infer: Option<TokenStream>) -> Toke
     let [get_site, marker, settings] = match options.has("helpers") {
         true => helpers::shared_with_function(model),
         false => {
-            let settings =
-                settings(model).map_or(quote!(__vc::Settings::defaults), |it| quote!(|| #it));
+            let settings = settings(model)
+                .filter(|_| !has_literal_settings(model))
+                .map_or(quote!(__vc::Settings::defaults), |it| quote!(|| #it));
             [self::site(model), quote!(|| ()), settings]
         }
     };
@@ -318,83 +329,6 @@ fn call(model: &Model, intent: &TokenStream, infer: Option<TokenStream>) -> Toke
         let #site = #get_site;
         let #function = __vc::Function::new(#site, __vc::Marker::of(#marker), #settings, #shape, #key, #intent);
     }
-}
-
-/// A block that holds the function's static, and gives a reference to it.
-fn site(model: &Model) -> TokenStream {
-    let Model { options, code, .. } = model;
-    let flag = |name: &str, is_set: bool| {
-        let name = format_ident!("{name}");
-        is_set.then(|| quote!(#name: true,))
-    };
-    let flags = [
-        flag("persist", options.has("persist")),
-        flag(
-            "is_keyed",
-            options.has("helpers") || options.has("refresh_after"),
-        ),
-        flag(
-            "has_computed_version",
-            model.versions.iter().any(|it| it.check != Check::Plain),
-        ),
-        flag("no_audit", options.has("no_audit")),
-    ];
-    let name = options
-        .name
-        .as_ref()
-        .map(|name| quote!(name: ::core::option::Option::Some(#name),));
-    let revision = options.revision.as_ref().map(|revision| {
-        let revision = some(
-            (!options.is_bound_to_build()).then(|| quote!((#revision) as ::core::primitive::u64)),
-        );
-        quote!(revision: #revision,)
-    });
-    let environment = Some(&model.environment)
-        .filter(|it| !it.is_empty())
-        .map(|it| quote!(environment: const { &[#(#it),*] },));
-    let restorer = restore::expand(model);
-    let restore = restorer
-        .as_ref()
-        .map(|_| quote!(restore: ::core::option::Option::Some(__vc_restore),));
-    quote! {{
-        enum __vc_path {}
-        #restorer
-        static __VC_SITE: __vc::Site = __vc::Site::new(__vc::Definition {
-            path: ::core::any::type_name::<__vc_path>,
-            place: ::core::concat!(::core::file!(), ":", ::core::line!(), ":", ::core::column!()),
-            code: #code,
-            #name #revision #environment #restore #(#flags)*
-            ..__vc::Definition::DEFAULT
-        });
-        __vc::enlist!(__vc::VERSIONED_CACHE_SITES, &__vc::Site, &__VC_SITE);
-        &__VC_SITE
-    }}
-}
-
-/// The options that hold for all calls, if any is given.
-fn settings(model: &Model) -> Option<TokenStream> {
-    let options = &model.options;
-    let fields = options.constants().filter_map(|(option, value)| {
-        let field = format_ident!("{option}");
-        let value = match (option, bare(value)) {
-            ("name" | "revision", _) => return None,
-            // Arithmetic on literals must be done in `usize`, but a constant may be of any width.
-            ("capacity" | "max_memory", Expr::Path(_) | Expr::Unary(_)) => {
-                quote_spanned!(at(value)=> __vc::Count::count(#value))
-            }
-            ("capacity" | "max_memory", _) => quote!(#value),
-            _ => quote_spanned!(at(value)=> __vc::IntoTtl::into_ttl(#value)),
-        };
-        let value = if ["capacity", "refresh_after", "idle"].contains(&option) {
-            some(Some(value))
-        } else {
-            value
-        };
-        Some(quote!(#field: #value,))
-    });
-    let lru = options.has("policy").then(|| quote!(lru: true,));
-    let fields: TokenStream = fields.chain(lru).collect();
-    (!fields.is_empty()).then(|| quote!(__vc::Settings { #fields ..__vc::Settings::DEFAULT }))
 }
 
 /// The option `weigh` or `cache_if`, such that an `f(&str)` takes a `&String`.

@@ -1,18 +1,22 @@
 //! A call of a sync function that has no option to evaluate but its key. All of it but the body is
 //! compiled once for each signature, and stays off the stack while the body runs.
 
-use std::marker::PhantomData;
+use std::{marker::PhantomData, time::Duration};
 
 use super::{
+    capabilities::{Capability, TypeOf},
     find::{Calling, Found, Function, RunningBody, Unanswered, hot_without_versions},
     key::{Borrowed, Owned},
-    miss::Miss,
     returns::{Shape, Types},
     run::{self, Next},
 };
 use crate::{
-    base::{dyn_key::DynKey, hashing, wait::Wait},
-    engine::{Entered, PlainRun},
+    base::{
+        dyn_key::{Describe, DynKey},
+        hashing,
+        wait::Wait,
+    },
+    engine::{Compare, Entered, PlainRun},
     format::backend::MAX_KEY,
     session::scope,
 };
@@ -34,26 +38,42 @@ enum Kind {
     Full(Entered),
 }
 
+type Terms = (Option<Duration>, Capability<Describe>, Capability<Compare>);
+
 impl<S: Shape, Q: Borrowed> Function<S, Q> {
-    /// Looks for the result, and otherwise begins a run. `terms` gives a miss the constant options.
+    /// Stands for the key's type.
+    #[inline]
+    pub fn key_type(&self) -> TypeOf<Q::Owned> {
+        TypeOf(PhantomData)
+    }
+
+    /// Stands for the cached value's type.
+    #[inline]
+    pub fn value_type(&self) -> TypeOf<S::Value> {
+        TypeOf(PhantomData)
+    }
+
+    /// Looks for the result, and otherwise begins a run. The other arguments are the same for every call.
     ///
     /// A [`Body`] must be finished or dropped before the function returns.
     #[inline]
     pub fn start(
         self,
         unanswered: Unanswered<RunningBody>,
-        terms: fn(&mut Miss<S, Q::Owned>),
+        ttl: Option<Duration>,
+        describe: Capability<Describe>,
+        compare: Capability<Compare>,
     ) -> Started<S, Q::Owned> {
         let started = match hot_without_versions(self.instance, self.key) {
             Some(value) => Started::Answer(S::result(value)),
-            None => self.start_further(terms),
+            None => self.start_further((ttl, describe, compare)),
         };
         unanswered.0.finish();
         started
     }
 
     #[inline(never)]
-    fn start_further(self, terms: fn(&mut Miss<S, Q::Owned>)) -> Started<S, Q::Owned> {
+    fn start_further(self, terms: Terms) -> Started<S, Q::Owned> {
         let table = &self.instance.table;
         let hash = hashing::quick(table.seed, &self.key);
         // SAFETY: the expansion finishes or drops the body before it returns.
@@ -70,12 +90,14 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
     }
 
     #[inline(never)]
-    fn start_in_full(self, terms: fn(&mut Miss<S, Q::Owned>)) -> Started<S, Q::Owned> {
+    fn start_in_full(self, terms: Terms) -> Started<S, Q::Owned> {
         let mut miss = match self.find_further(Wait::Block, &[], &[]) {
             Found::Answer(result) => return Started::Answer(result),
             Found::Miss(miss) => miss,
         };
-        terms(&mut miss);
+        let (ttl, describe, compare) = terms;
+        miss.capable(describe, compare);
+        miss.stage.open().0.set_ttl(ttl);
         miss.stage.open().0.allow_plain_runs();
         match miss.enter() {
             Next::Answer(result) => Started::Answer(result),
