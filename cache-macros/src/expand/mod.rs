@@ -166,10 +166,29 @@ fn plain(model: &Model) -> TokenStream {
 fn single(model: &Model) -> TokenStream {
     let [miss, found, result] = ["miss", "found", "result"].map(local);
     let (allow, imports, body) = (allow_lints(), imports(model), &model.body);
-    let (look, terms) = (
-        look(model, &intent(model), None, &quote!(return #result)),
-        terms(model),
-    );
+    let is_apart = can_look_in_closure(model);
+    let answer = if is_apart {
+        quote!(return __vc::Found::Answer(#result))
+    } else {
+        quote!(return #result)
+    };
+    let (look, terms) = (look(model, &intent(model), None, &answer), terms(model));
+    let mut look = quote! {
+        #look
+        let mut #miss = match #found {
+            __vc::Found::Answer(#result) => #answer,
+            __vc::Found::Miss(#miss) => #miss,
+        };
+        #terms
+    };
+    if is_apart {
+        look = quote! {
+            let #miss = match (|| { #look __vc::Found::Miss(#miss) })() {
+                __vc::Found::Answer(#result) => return #result,
+                __vc::Found::Miss(#miss) => #miss,
+            };
+        };
+    }
     let parameters = parameters::set_aside(&model.parameters)
         .next()
         .map(|_| parameters(model));
@@ -193,16 +212,22 @@ fn single(model: &Model) -> TokenStream {
         let #miss = {
             #imports
             #look
-            let mut #miss = match #found {
-                __vc::Found::Answer(#result) => return #result,
-                __vc::Found::Miss(#miss) => #miss,
-            };
-            #terms
             #miss
         };
         #fetch
         #run
     }
+}
+
+/// In a debug build, a closure keeps the look's many locals off the stack while the body recurses.
+/// No option may then leave the function, which any `?`, `return` or macro could do.
+fn can_look_in_closure(model: &Model) -> bool {
+    let options = model.options.per_call().map(ToTokens::to_token_stream);
+    let text = options.map(|it| it.to_string()).collect::<String>();
+    let own_tries = model.versions.iter().filter(|it| it.fallible).count();
+    let may_leave =
+        text.matches('?').count() > own_tries || text.contains('!') || text.contains("return");
+    !(model.is_async || model.is_opaque || may_leave)
 }
 
 fn async_body(Model { body, output, .. }: &Model) -> TokenStream {
