@@ -119,13 +119,14 @@ impl Tags {
     }
 
     /// [`Self::publish`] for code that can't await. An async caller tells this process at once, and
-    /// leaves the store to another thread. Faults of the store are reported by its follower.
+    /// leaves the store to another thread or to the next call. Faults of the store are reported by its follower.
     pub(crate) fn publish_unawaited(self, wait: Wait) {
         let log = primary();
         if wait == Wait::Block || log.backend().is_none() {
             complete(self.publish(log, Wait::Block));
             return;
         }
+        log.owe(&self.in_store);
         self.note_own(&own_sessions(), log, log.stamp(&self.here).revision);
         wait.detach(|| _ = complete(self.publish(log, Wait::Block)));
     }

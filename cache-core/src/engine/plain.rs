@@ -313,7 +313,7 @@ impl State {
     }
 
     #[cold]
-    fn into_run(mut self: Box<Self>) -> Run {
+    fn into_run(mut self) -> Run {
         let session = self.own_session.take().unwrap_or_else(|| {
             // SAFETY: `claim` wrote the scope with its caller's session, whose scope is not left yet.
             let borrowed = unsafe { (*self.scope.as_ptr()).session };

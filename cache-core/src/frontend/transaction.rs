@@ -68,6 +68,8 @@ struct Open {
     transaction: Arc<Transaction>,
     sessions: Vec<SessionRef>,
     wait: Wait,
+    /// What is being delivered, for the case that the future is dropped meanwhile.
+    delivering: Option<Tags>,
 }
 
 impl Open {
@@ -86,6 +88,7 @@ impl Open {
             transaction,
             sessions,
             wait,
+            delivering: None,
         })
     }
 
@@ -107,7 +110,7 @@ async fn deliver(tags: Tags) {
 
 impl Drop for Open {
     fn drop(&mut self) {
-        if let Some(tags) = self.take_tags() {
+        if let Some(tags) = self.take_tags().or(self.delivering.take()) {
             tags.publish_unawaited(self.wait);
         }
         self.sessions.iter().for_each(|session| session.reset());
@@ -146,6 +149,9 @@ impl<F: Future> Future for InTransaction<F> {
                 *this.open = None;
                 return Poll::Ready(output);
             };
+            this.open
+                .iter_mut()
+                .for_each(|open| open.delivering = Some(tags.clone()));
             *this.ending = Some((output, Box::pin(deliver(tags))));
         }
         let (_, delivery) = this
@@ -153,7 +159,10 @@ impl<F: Future> Future for InTransaction<F> {
             .as_mut()
             .expect("a transaction was polled after it ended");
         task::ready!(delivery.as_mut().poll(cx));
-        *this.open = None;
+        this.open
+            .take()
+            .into_iter()
+            .for_each(|mut open| open.delivering = None);
         this.ending
             .take()
             .map_or(Poll::Pending, |(output, _)| Poll::Ready(output))

@@ -130,9 +130,8 @@ impl Writer {
                 return false;
             };
             // SAFETY: entries are alive while they are in the buckets, which only `self` changes.
-            if pointer.addr() & HASH_BITS == bits_of(hash)
-                && unsafe { header.as_ref() }.hash == hash
-            {
+            let is_it = || unsafe { header.as_ref() }.hash == hash;
+            if pointer.addr() & HASH_BITS == bits_of(hash) && is_it() {
                 return true;
             }
             place = place.wrapping_add(1);

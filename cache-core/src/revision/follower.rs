@@ -54,6 +54,8 @@ pub(crate) struct LogFollower {
     /// How far the invalidation table has the log; `None` also while we owe the log an invalidation. It has a
     /// lock of its own, which is never held across I/O.
     position: Mutex<Option<Position>>,
+    /// Tags for the next exchange to deliver. While there are any, memory is not trusted.
+    owed: Mutex<Vec<Tag>>,
     next_warning: AtomicU64,
     /// A call has relied on the period of trust since the polling thread last looked.
     is_in_use: AtomicBool,
@@ -87,6 +89,7 @@ impl LogFollower {
             backend,
             log: Mutex::default(),
             position: Mutex::default(),
+            owed: Mutex::default(),
             next_warning: AtomicU64::new(0),
             is_in_use: AtomicBool::new(false),
             was_used_unread: AtomicBool::new(false),
@@ -172,6 +175,19 @@ impl LogFollower {
         self.publish_as(tags, tags)
     }
 
+    /// Makes the next call deliver `tags` to the store before it looks anywhere. It doesn't block.
+    pub(crate) fn owe(&self, tags: &[Tag]) {
+        let mut owed = self.owed.lock();
+        owed.extend(tags);
+        self.trusted_until.store(0, Release);
+    }
+
+    fn trust_until(&self, time: Time) {
+        let owed = self.owed.lock();
+        self.trusted_until
+            .store(if owed.is_empty() { time } else { 0 }, Release);
+    }
+
     /// Invalidates `here` in this process, and `elsewhere` in the store.
     pub(crate) fn publish_as(self: &Arc<Self>, here: &[Tag], elsewhere: &[Tag]) -> Published {
         let mut log = self.log.lock();
@@ -208,6 +224,11 @@ impl LogFollower {
             let follower = Arc::downgrade(self);
             threads::spawn("cache-follower", move || poll(&follower, pace));
         }
+        let owed = std::mem::take(&mut *self.owed.lock());
+        if !owed.is_empty() {
+            log.undelivered.extend(owed);
+            *self.position.lock() = None;
+        }
         let asked = clock::now();
         let changes = if log.undelivered.is_empty() {
             backend.changes(log.position)
@@ -227,7 +248,7 @@ impl LogFollower {
             self.warn(error);
             self.note_dependent();
             if pace.trust.is_none() {
-                self.trusted_until.store(NEVER, Release);
+                self.trust_until(NEVER);
             }
         })?;
 
@@ -251,8 +272,7 @@ impl LogFollower {
         self.seen.store(seen, Release);
         self.signal.store(ptr::from_ref(word).cast_mut(), Release);
         let until = |trust: Duration| clock::after(asked, trust.saturating_sub(TIMER_TICK));
-        self.trusted_until
-            .store(pace.trust.map_or(NEVER, until), Release);
+        self.trust_until(pace.trust.map_or(NEVER, until));
         Ok(stamped)
     }
 
