@@ -1,5 +1,6 @@
 //! Batches and transactions on a store.
 
+use futures_util::FutureExt;
 use versioned_cache::{
     invalidate, invalidate_async, transaction, transaction_async, versioned_cache,
 };
@@ -76,5 +77,24 @@ fn a_transaction_stores_nothing_and_tells_other_processes_at_its_end() {
     }));
     reader.run(step!({
         BODY.gave(&[&[2]], rows(&[1, 2, 3]), &[11, 12, 13])
+    }));
+}
+
+#[test]
+fn the_call_after_a_cancelled_transaction_sees_its_write() {
+    Machine::new().run(step!({
+        BODY.gave(&[&[1]], rows(&[1]), &[1]);
+        for data in 1..40 {
+            // It is dropped within its future, or else during the delivery.
+            transaction_async(async {
+                write("data", data);
+                invalidate_async(("row", 1)).await.unwrap();
+                if data % 2 == 0 {
+                    std::future::pending::<()>().await;
+                }
+            })
+            .now_or_never();
+            BODY.gave(&[&[1]], rows(&[1]), &[data + 1]);
+        }
     }));
 }
