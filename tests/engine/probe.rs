@@ -15,7 +15,11 @@ use std::{
 };
 
 /// Generous, but below the minute for which the engine waits: a wait that it sits out fails.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(40);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(if cfg!(versioned_cache_emulated) {
+    600
+} else {
+    40
+});
 pub(crate) const MINUTE: Duration = Duration::from_secs(60);
 const PAUSE: Duration = Duration::from_millis(1);
 

@@ -39,7 +39,7 @@ fn each_kind_of_read_is_checked_after_a_restart() {
     assert_eq!(call(&[]), "a false None in 0");
     edit_unnoticed(machine.path("in/a"), b'A');
     let explain = step!(|_| everything::explain().to_string());
-    let why = machine.start().ask(explain, "");
+    let why = machine.start().ask(explain, "").replace('\\', "/");
     assert!(why.ends_with("miss (version changed: file in/a)"), "{why}");
     assert_eq!(call(&[]), "A false None in 2");
     fs::write(machine.path("in/b"), "b").unwrap();
