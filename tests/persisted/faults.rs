@@ -105,6 +105,8 @@ fn a_read_only_folder_gives_misses_and_never_an_invalidated_result() {
     chmod("u+w", "cache");
 }
 
+// Windows refuses to rename a folder that has open files.
+#[cfg(unix)]
 #[test]
 fn an_invalidation_that_failed_holds_here_and_is_delivered_later() {
     #[versioned_cache(depends_on("data"))]

@@ -61,6 +61,8 @@ fn a_process_that_began_before_the_store_existed_is_reached() {
     reader.run(call);
 }
 
+// Wine refuses to delete a file that is mapped.
+#[cfg(unix)]
 #[test]
 fn a_process_is_reached_after_the_folder_was_deleted() {
     let machine = Machine::new();
