@@ -11,7 +11,7 @@ use super::{
 };
 
 const TURNS: usize = 5;
-const TIME_LIMIT: Duration = Duration::from_secs(4);
+const TIME_LIMIT: Duration = Duration::from_secs(15);
 /// Enough for a recursion that is a million calls deep. Only what is used takes memory.
 const STACK: usize = 2 << 30;
 

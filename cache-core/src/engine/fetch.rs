@@ -81,6 +81,29 @@ pub(crate) fn fetch_hot<K: Any, V: Any + Clone>(
     Some(entry.payload.value.clone())
 }
 
+/// The answer that a session of the user's gave before, for a call whose key tells its slots.
+#[inline]
+pub(crate) fn fetch_held(
+    table: &Table,
+    hash: u64,
+    key: Matcher<'_>,
+    scope: &Scope<'_>,
+) -> Option<Entry> {
+    (scope.session?.has_answers() && scope.mode.is_none() && scope.helper.is_none())
+        .then_some(())?;
+    let SessionFor::ThisCall(session) = scope.session_for_call(false) else {
+        return None;
+    };
+    let (entry, oldest_read) = session.answer(table.call_key(hash, key))?;
+    let header = &entry.header;
+    // Routes for handles would need the call's parameters, and timers its clock.
+    let is_simple = header.extras().is_none() || scope.frame.is_none() && header.timers().is_none();
+    is_simple.then_some(())?;
+    report(scope, table, header, oldest_read);
+    table.note_hit(header, &memory::pin());
+    Some(entry)
+}
+
 /// A shallow hit in a session of the user's, which holds the answer from then on.
 #[inline]
 fn fetch_hot_in_session(
@@ -99,6 +122,13 @@ fn fetch_hot_in_session(
         lookup.intent == Intent::Call && scope.mode.is_none() && scope.helper.is_none();
     (is_ordinary && session.kind == SessionKind::Shared && table.audit_share == 0.0)
         .then_some(())?;
+    if let Some(entry) = versions
+        .is_empty()
+        .then(|| fetch_held(table, hash, key, scope))
+        .flatten()
+    {
+        return Some(entry);
+    }
     let (generation, entry) = (session.generation(), table.memory.find(hash, key)?);
     let (header, oldest_read) = (&entry.header, oldest_read(versions));
     let needs_routes = scope.frame.is_some() && header.extras().is_some();

@@ -21,7 +21,7 @@ pub(crate) use self::{
     call::{Call, Codec, Compare, Digest},
     commit::{Answer, Committed, Output},
     execute::{Entered, Run},
-    fetch::{Fetched, Lookup, Warm, fetch, fetch_hot, fetch_warm},
+    fetch::{Fetched, Lookup, Warm, fetch, fetch_held, fetch_hot, fetch_warm},
     invalidate::Tags,
     own_version::{OwnSlot, OwnTurn, PendingRead},
     plain::PlainRun,

@@ -4,7 +4,10 @@ use std::{
     cell::Cell,
     mem::{self, ManuallyDrop},
     ops::Deref,
-    sync::{Arc, atomic::Ordering::*},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::*},
+    },
 };
 
 use foldhash::HashMap;
@@ -45,6 +48,8 @@ pub(crate) struct SessionState {
     pub(crate) kind: SessionKind,
     /// The count of resets. What began before one is not held after it.
     generation: AtomicU64,
+    /// It has held an answer, so a look for one is worth the lock.
+    has_answers: AtomicBool,
     pub(super) held: Mutex<Held>,
 }
 
@@ -98,6 +103,7 @@ impl SessionRef {
             Arc::new(SessionState {
                 kind,
                 generation: AtomicU64::new(0),
+                has_answers: AtomicBool::new(false),
                 held: Mutex::default(),
             })
         });
@@ -141,6 +147,7 @@ impl SessionState {
         if is_reusable {
             held.answers.clear();
             held.own = None;
+            *self.has_answers.get_mut() = false;
         }
         is_reusable
     }
@@ -148,6 +155,11 @@ impl SessionState {
     #[inline]
     pub(crate) fn generation(&self) -> u64 {
         self.generation.load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn has_answers(&self) -> bool {
+        self.has_answers.load(Relaxed)
     }
 
     pub(crate) fn reset(&self) {
@@ -187,6 +199,7 @@ impl SessionState {
         let earlier = held.answer(call, &mut outdated);
         let is_current = generation == self.generation() && oldest_read >= held.reset_at;
         if earlier.is_none() && is_current && held.answers.len() < MAX_ANSWERS {
+            self.has_answers.store(true, Relaxed);
             let answer = Answer {
                 entry: entry.clone(),
                 oldest_read,

@@ -298,8 +298,19 @@ fn look(
         .iter()
         .map(|it| version::numbered("own", it, 0));
     let (call, parameters) = (call(model, intent, infer), parameters(model));
+    let result = local("result");
+    let repeat =
+        (!is_helper && model.batch.is_none() && version::are_told_by_key(model)).then(|| {
+            quote! {
+                let #unanswered = match #function.repeat(#unanswered) {
+                    ::core::result::Result::Ok(#result) => #on_failure,
+                    ::core::result::Result::Err(#unanswered) => #unanswered,
+                };
+            }
+        });
     quote! {
         #call
+        #repeat
         #(#reads)*
         let #found = #function.find(#unanswered, &[#(&#versions),*], #parameters);
     }

@@ -13,10 +13,10 @@ use super::{
 use crate::{
     generics,
     model::Model,
-    parameters::Role,
+    parameters::{self, Role},
     tokens::{bare, name, referent},
     try_rewrite,
-    version::{Argument, Callee, Version, is_place},
+    version::{Argument, Callee, Check, Version, is_place},
 };
 
 /// A local that belongs to one argument of one version.
@@ -289,4 +289,16 @@ pub(super) fn call(
         Callee::Expression(expr) => return quote!((#expr)),
     };
     quote_spanned!(at(&version.expr)=> #callee(#(#arguments),*))
+}
+
+/// Whether there are versions, and calls with one key all have the same slots. A session can then
+/// repeat its answer without a look at them.
+pub(super) fn are_told_by_key(model: &Model) -> bool {
+    let uses_other = |(_, argument): (usize, &Expr)| {
+        parameters::set_aside(&model.parameters)
+            .any(|(parameter, _)| parameter.is_used_by(argument))
+    };
+    let is_told =
+        |it: &Version| it.check == Check::Plain && !it.with_role(Role::Key).any(uses_other);
+    !model.versions.is_empty() && !model.options.has("key") && model.versions.iter().all(is_told)
 }

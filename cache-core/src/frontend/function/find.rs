@@ -123,6 +123,19 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
         std::ptr::from_ref(self.instance).addr() as u64
     }
 
+    /// The answer that the session gave to this key before, for a function whose key tells its slots.
+    #[inline(always)]
+    pub fn repeat<C: Calling>(self, unanswered: Unanswered<C>) -> Result<S::Result, Unanswered<C>> {
+        let is_in_scope = self.intent == Intent::Call && !scope::is_empty();
+        match is_in_scope.then(|| held(self.instance, self.key)).flatten() {
+            Some(value) => {
+                unanswered.0.finish();
+                Ok(S::result(value))
+            }
+            None => Err(unanswered),
+        }
+    }
+
     /// Looks for the result. `parameters` are the call's skipped parameters and handles.
     #[inline]
     pub fn find<C: Calling>(
@@ -201,4 +214,12 @@ fn hot<Q: Borrowed, V: Any + Clone>(
         |other| key.matches(other),
         versions,
     )
+}
+
+#[inline(never)]
+fn held<Q: Borrowed, V: Any + Clone>(instance: &Instance, key: Q) -> Option<V> {
+    let matches = |other: &dyn DynKey| other.get().is_some_and(|other| key.matches(other));
+    let hash = hashing::quick(instance.table.seed, &key);
+    let entry = scope::with(|scope| engine::fetch_held(&instance.table, hash, &matches, scope))?;
+    Some(entry.value::<V>().clone())
 }
