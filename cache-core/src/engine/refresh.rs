@@ -260,9 +260,12 @@ impl Replacing {
             false => write_all(first, writes).await.unwrap_or_default(),
         };
         if table.log.position() == Some(Position::ABSENT) && !first.has_test_clock() {
-            // The invalidation would create the log under a lock that hits may need.
+            // The first invalidation creates the log and waits until every process has noticed it.
+            // It would do both under a lock that hits need.
             let log = table.log.clone();
             let _ = wait.on(move || log.position_for_record()).await;
+            let trust = table.log.backend().and_then(|it| it.pace().trust);
+            wait.sleep(trust.unwrap_or_default() * 5 / 4).await;
         }
         // Another process may have replaced one meanwhile, under the very tags that are excused below.
         first.catch_up().await;
