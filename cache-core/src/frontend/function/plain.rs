@@ -55,7 +55,7 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
 
     /// Looks for the result, and otherwise begins a run. The other arguments are the same for every call.
     ///
-    /// A [`Body`] must be finished or dropped before the function returns.
+    /// The body that it gives must be finished or dropped before the function returns.
     #[inline]
     pub fn start(
         self,
