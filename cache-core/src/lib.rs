@@ -10,8 +10,8 @@
 //! 1. a named cache's items
 //! 2. a store's log
 //! 3. the writer of the invalidation table
-//! 4. a table's flights, or the graph of waits
-//! 5. one frame, one session or one table's memory
+//! 4. one table's memory and flights, or the graph of waits
+//! 5. one frame or one session
 //! 6. a shard of the invalidation table, a slot's handles, and the registries
 //!
 //! Only the first two are held across I/O. No body, version function or callback runs under a lock.

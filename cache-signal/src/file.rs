@@ -210,30 +210,30 @@ mod system {
     }
 }
 
-#[cfg(not(unix))]
+#[cfg(windows)]
 mod system {
-    use std::{
-        io::{Read, Seek, SeekFrom, Write},
-        sync::{Mutex, PoisonError},
-    };
+    use std::os::windows::fs::FileExt;
 
-    use same_file::Handle;
+    use winapi_util::{AsHandleRef, Handle, file::information};
 
-    use super::{File, Metadata, OpenFile, OpenOptions, Path, fs, io};
-
-    /// Keeps a seek together with its read or write.
-    static CURSOR: Mutex<()> = Mutex::new(());
+    use super::{ErrorKind, File, Metadata, OpenFile, OpenOptions, Path, fs, io};
 
     impl OpenFile {
         pub(crate) fn is(&self, found: &Metadata) -> bool {
-            let own = self.file.try_clone().and_then(Handle::from_file);
-            let both = own.ok().zip(Handle::from_path(&self.path).ok());
-            found.is_file() && both.is_some_and(|(own, other)| own == other)
+            let other = || id_of(Handle::from_path(&self.path).ok()?);
+            found.is_file() && id_of(&self.file).is_some_and(|own| Some(own) == other())
         }
 
+        /// A name that is being deleted doesn't count as a link.
         pub(super) fn len_if_named_once(&self) -> Option<u64> {
-            None
+            let now = information(&self.file).ok()?;
+            (now.number_of_links() == 1).then(|| now.file_size())
         }
+    }
+
+    fn id_of(file: impl AsHandleRef) -> Option<(u64, u64)> {
+        let about = information(file).ok()?;
+        Some((about.volume_serial_number(), about.file_index()))
     }
 
     pub(super) fn open(path: &Path, write: bool, create: bool) -> io::Result<File> {
@@ -248,15 +248,26 @@ mod system {
         (0, 0)
     }
 
-    pub(super) fn read_at(mut file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let _cursor = CURSOR.lock().unwrap_or_else(PoisonError::into_inner);
-        file.seek(SeekFrom::Start(offset))?;
-        file.read_exact(buffer)
+    pub(super) fn read_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        transfer(buffer.len(), |done| {
+            file.seek_read(&mut buffer[done..], offset + done as u64)
+        })
     }
 
-    pub(super) fn write_at(mut file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
-        let _cursor = CURSOR.lock().unwrap_or_else(PoisonError::into_inner);
-        file.seek(SeekFrom::Start(offset))?;
-        file.write_all(bytes)
+    pub(super) fn write_at(file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
+        transfer(bytes.len(), |done| {
+            file.seek_write(&bytes[done..], offset + done as u64)
+        })
+    }
+
+    fn transfer(len: usize, mut step: impl FnMut(usize) -> io::Result<usize>) -> io::Result<()> {
+        let mut done = 0;
+        while done < len {
+            match step(done)? {
+                0 => return Err(ErrorKind::UnexpectedEof.into()),
+                count => done += count,
+            }
+        }
+        Ok(())
     }
 }

@@ -8,6 +8,7 @@ mod handles;
 mod heap;
 mod long_runs;
 mod memory;
+mod plain_runs;
 #[path = "../engine/probe.rs"]
 mod probe;
 #[path = "../engine/process.rs"]

@@ -55,9 +55,11 @@ pub(crate) fn quick(seed: u64, key: &impl Hash) -> u64 {
 pub(crate) fn stable(key: &impl Hash) -> u128 {
     struct Stream(smallvec::SmallVec<[u8; 128]>);
     impl Hasher for Stream {
+        #[inline]
         fn write(&mut self, bytes: &[u8]) {
             self.0.extend_from_slice(bytes);
         }
+        #[inline]
         fn write_u64(&mut self, number: u64) {
             self.write(&number.to_le_bytes());
         }

@@ -4,7 +4,7 @@
 
 use std::{
     pin::Pin,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, LazyLock, Mutex, PoisonError},
 };
 
 /// A future for a runtime to drive.
@@ -20,6 +20,9 @@ pub struct Runtime {
     /// Starts a task on whichever worker is free first.
     pub spawn: fn(Task) -> bool,
 }
+
+/// An async task.
+pub(crate) type TaskId = std::num::NonZeroU64;
 
 /// A runtime's id of a task, as a number.
 #[inline]
@@ -39,12 +42,14 @@ crate::list! {
 
 #[inline]
 pub(crate) fn runtime() -> Option<&'static Runtime> {
-    VERSIONED_CACHE_RUNTIMES.first()
+    // Each use of a list checks it for duplicates.
+    static FIRST: LazyLock<Option<&Runtime>> = LazyLock::new(|| VERSIONED_CACHE_RUNTIMES.first());
+    *FIRST
 }
 
 #[inline]
-pub(crate) fn current_task() -> Option<u64> {
-    (runtime()?.current_task)()
+pub(crate) fn current_task() -> Option<TaskId> {
+    (runtime()?.current_task)().map(|number| TaskId::MIN | number)
 }
 
 #[inline]

@@ -103,7 +103,7 @@ pub(crate) fn complete<T>(future: impl Future<Output = T>) -> T {
 pub(crate) struct Heartbeat {
     polls: AtomicU64,
     /// The future's waker and task, while it is suspended.
-    suspended: Mutex<Option<(Waker, Option<u64>)>>,
+    suspended: Mutex<Option<(Waker, Option<host::TaskId>)>>,
 }
 
 impl Heartbeat {

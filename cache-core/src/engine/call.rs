@@ -77,7 +77,7 @@ pub(super) struct Around {
 pub(super) struct Terms {
     pub(super) ttl: Option<Duration>,
     /// What the result depends on whatever the body does.
-    pub(super) declared: Vec<Dependency>,
+    pub(super) declared: SmallVec<[Dependency; 2]>,
     pub(super) weigh: Option<Weigh>,
     /// What the key takes outside its entry.
     pub(super) key_bytes: usize,
@@ -109,9 +109,11 @@ pub(super) struct Progress {
     pub(super) refresh: Option<Arc<Refresh>>,
     /// The hash under which it has a flight.
     pub(super) flight: Option<u64>,
+    /// The flight of a refresh, while that has an ordinary one too.
+    pub(super) refresh_flight: Option<u64>,
     /// When the body began, if anything needs to know, and for how many runs its time stands.
     pub(super) began: Time,
-    pub(super) timed_runs: Option<u64>,
+    pub(super) timed_runs: Option<u8>,
     pub(super) is_closed: bool,
 }
 
@@ -148,7 +150,7 @@ impl Call {
         table: Shared<Table>,
         (key, hash): (Arc<dyn DynKey>, u64),
         scope: &Scope<'_>,
-        session: ((SessionRef, u64), SessionFor<'_>),
+        ((session, generation), in_force): ((SessionRef, u64), SessionFor<'_>),
         parameters: &[Parameter<'_>],
     ) -> Box<Self> {
         let owner = match &table {
@@ -166,17 +168,6 @@ impl Call {
             (table.address(), hash),
             origins,
         );
-        Self::in_frame(frame, table, (key, hash), scope, session)
-    }
-
-    #[inline(always)]
-    pub(super) fn in_frame(
-        frame: Arc<Frame>,
-        table: Shared<Table>,
-        (key, hash): (Arc<dyn DynKey>, u64),
-        scope: &Scope<'_>,
-        ((session, generation), in_force): ((SessionRef, u64), SessionFor<'_>),
-    ) -> Box<Self> {
         let body_session = match in_force {
             SessionFor::BodyOnly(session) => Some(session.clone()),
             _ => None,
@@ -207,6 +198,7 @@ impl Call {
                 is_audited: None,
                 refresh: None,
                 flight: None,
+                refresh_flight: None,
                 began: 0,
                 timed_runs: None,
                 is_closed: false,
@@ -436,7 +428,7 @@ impl Call {
     #[inline]
     pub(super) fn end_flight(&mut self, outcome: impl FnOnce() -> FlightOutcome) {
         if let Some(hash) = self.progress.flight.take() {
-            self.table.flights.end(hash, &self.frame, outcome);
+            self.table.end_flight(hash, &self.frame, outcome);
         }
     }
 }
@@ -446,7 +438,13 @@ impl Call {
 impl Drop for Call {
     #[inline]
     fn drop(&mut self) {
-        self.end_flight(|| FlightOutcome::Abandoned);
+        for flight in [self.progress.flight, self.progress.refresh_flight]
+            .into_iter()
+            .flatten()
+        {
+            self.table
+                .end_flight(flight, &self.frame, || FlightOutcome::Abandoned);
+        }
         if !self.progress.is_closed {
             self.close_frame();
         }

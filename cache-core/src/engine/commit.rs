@@ -141,9 +141,11 @@ impl Call {
     #[inline]
     fn end_run(&mut self) -> ReadSet {
         if let Some(runs) = self.progress.timed_runs {
-            self.table
-                .counters
-                .note_run_time(self.now().saturating_sub(self.progress.began), runs);
+            self.table.counters.note_run_time(
+                self.now().saturating_sub(self.progress.began),
+                runs,
+                self.frame.is_recursive,
+            );
         }
         let mut reads = self.close_frame();
         reads.run_final_checks();
@@ -265,7 +267,7 @@ impl Call {
                 .iter_mut()
                 .for_each(|route| route.only_target = None);
         }
-        node.map(|node| self.table.share(node))
+        node.map(|node| self.table.share(node, &self.versions))
     }
 
     /// Whether the result may be given to other sessions.

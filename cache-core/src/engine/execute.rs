@@ -9,7 +9,7 @@ use std::{
 
 use super::Call;
 use crate::{
-    base::{clock, hashing},
+    base::{clock, hashing, host},
     graph::ReadSet,
     session::{
         Frame,
@@ -143,6 +143,14 @@ impl Run {
     /// The guard must be left or dropped before any scope that was entered earlier is left.
     #[inline]
     pub(crate) unsafe fn enter(self) -> Entered {
+        // SAFETY: as for this function.
+        unsafe { self.enter_in(host::current_task()) }
+    }
+
+    /// # Safety
+    /// As for [`Self::enter`].
+    #[inline]
+    pub(super) unsafe fn enter_in(self, task: Option<host::TaskId>) -> Entered {
         let call = NonNull::from(Box::leak(self.0));
         // SAFETY: the call stays in place, and is not used until the guard has left the scope. So
         // the scope may borrow from it, and be kept in it.
@@ -150,7 +158,9 @@ impl Run {
             let Call { frame, around, .. } = &*call.as_ptr();
             let session = around.body_session.as_ref().unwrap_or(&around.session);
             let scope = Scope::of_body(session, frame, around.mode.as_ref(), EnteredBy::SyncBody);
-            (*(*call.as_ptr()).scope.0.get()).write(scope).enter_until();
+            (*(*call.as_ptr()).scope.0.get())
+                .write(scope.begun_in(task))
+                .enter_until();
         }
         Entered(call)
     }

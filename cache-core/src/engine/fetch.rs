@@ -13,7 +13,7 @@ use std::{any::Any, sync::Arc};
 use smallvec::SmallVec;
 
 use super::{
-    Call, OwnVersion, Run, audit, refresh,
+    Call, OwnVersion, Run, audit, plain, refresh,
     validate::{self, Caller, Found, Verdict},
 };
 use crate::{
@@ -56,14 +56,15 @@ pub(crate) enum Fetched {
 
 /// A shallow hit where no session has to hold the answer.
 #[inline(always)]
-pub(crate) fn fetch_hot<K: Any, V: Any + Clone>(
+pub(crate) fn fetch_hot<K: Any, V: Any + Clone, O: OwnVersion + ?Sized>(
     table: &Table,
     hash: u64,
     matches: impl Fn(&K) -> bool,
-    versions: &[&dyn OwnVersion],
+    versions: &[&O],
 ) -> Option<V> {
     let is_alone = scope::is_empty();
-    if !is_alone && !scope::with(holds_no_answers) {
+    let is_own_body = !is_alone && scope::is_deferred_by(table);
+    if !(is_alone || is_own_body || scope::with(holds_no_answers)) {
         return None;
     }
     let pin = memory::pin();
@@ -72,7 +73,7 @@ pub(crate) fn fetch_hot<K: Any, V: Any + Clone>(
     if !validate::is_valid_shallow(table, header, versions) || table.audit_share > 0.0 {
         return None;
     }
-    if !is_alone {
+    if !(is_alone || is_own_body && plain::add_own_result(table, header)) {
         // Routes for handles would need the call's parameters.
         header.extras().is_none().then_some(())?;
         scope::with(|scope| report(scope, table, header, oldest_read(versions)));
@@ -143,7 +144,7 @@ fn fetch_hot_in_session(
 }
 
 #[inline(always)]
-fn oldest_read(versions: &[&dyn OwnVersion]) -> Time {
+fn oldest_read(versions: &[&(impl OwnVersion + ?Sized)]) -> Time {
     versions
         .iter()
         .fold(NEVER, |oldest, own| oldest.min(own.read_at()))
@@ -206,7 +207,11 @@ fn look_in_full(lookup: &Lookup<'_>, scope: &Scope<'_>, in_force: SessionFor<'_>
         .then(|| table.memory.find(hash, key))
         .flatten();
 
-    let like = held.as_ref().map(|held| &held.0).or(candidate.as_ref());
+    let like = held
+        .as_ref()
+        .map(|held| &held.0)
+        .or(candidate.as_ref())
+        .map(|it| &it.header);
     let versions = lookup
         .versions
         .iter()

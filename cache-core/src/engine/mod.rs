@@ -23,7 +23,7 @@ pub(crate) use self::{
     execute::{Entered, Run},
     fetch::{Fetched, Lookup, Warm, fetch, fetch_held, fetch_hot, fetch_warm},
     invalidate::Tags,
-    own_version::{OwnSlot, OwnTurn, PendingRead},
+    own_version::{OwnSlot, OwnTurn, ReadTime},
     plain::PlainRun,
     validate::Found,
     write::Saving,

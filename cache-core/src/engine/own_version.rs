@@ -9,7 +9,7 @@ use crate::{
         dyn_key::DynKey,
         wait::Wait,
     },
-    graph::{Arguments, Entry, SessionRead, Slot, SlotKey, VersionRead},
+    graph::{Arguments, EntryHeader, SessionRead, Slot, SlotKey, VersionRead},
     session::{
         Claim, SessionRef, Through, Turn,
         scope::{Intent, Scope, SessionFor},
@@ -23,9 +23,12 @@ pub trait OwnVersion: Sync {
     /// Whether `old` is a read of this slot with this value.
     fn gave(&self, old: &VersionRead) -> bool;
     fn read_at(&self) -> Time;
+
+    fn erased(&self) -> &dyn OwnVersion;
     /// The read as `session` has it, or `None` if the call had no use for it. The reads of the
     /// entry `like` are reused if they are equal.
-    fn session_read(&self, session: &SessionRef, like: Option<&Entry>) -> Option<SessionRead>;
+    fn session_read(&self, session: &SessionRef, like: Option<&EntryHeader>)
+    -> Option<SessionRead>;
 }
 
 /// One of the function's own slots, with borrowed arguments.
@@ -42,66 +45,68 @@ pub(crate) enum OwnTurn {
     /// Nothing, since no result will be kept.
     Skip,
     Known(SessionRead),
-    Read(PendingRead),
+    /// Read it, under the session's claim if there is a session.
+    Read(ReadTime, Option<Claim>),
     /// Wait for this session's other reader.
     Wait(SessionRef),
 }
 
-/// A read that the caller is about to make.
-pub(crate) struct PendingRead {
+/// When a version is read.
+#[derive(Clone, Copy)]
+pub(crate) struct ReadTime {
     /// No later than the read.
     pub(crate) at: Time,
     /// Whether that is the time just before it, and not [`clock::latest_read`].
     is_timed: bool,
-    pub(crate) claim: Option<Claim>,
 }
 
-impl PendingRead {
+impl ReadTime {
     /// The clock takes longer than all the rest of a hit. Only a store needs it, to order our reads
     /// with those of other processes, and a session that was reset, to tell what came before that.
     #[inline(always)]
-    pub(crate) fn new(table: &Table, was_reset: bool, claim: Option<Claim>) -> Self {
+    pub(crate) fn before_read(table: &Table, was_reset: bool) -> Self {
         let is_timed = table.has_store || was_reset;
-        Self {
-            at: if is_timed {
-                clock::now()
-            } else {
-                clock::latest_read()
-            },
-            is_timed,
-            claim,
-        }
+        let at = if is_timed {
+            clock::now()
+        } else {
+            clock::latest_read()
+        };
+        Self { at, is_timed }
+    }
+
+    /// A new read of `slot` with this value.
+    pub(super) fn new_read(self, slot: Arc<Slot>, value: Arc<dyn DynKey>) -> Arc<VersionRead> {
+        let read_at = if self.is_timed { self.at } else { clock::now() };
+        // Reads that begin later must not be dated before this one.
+        clock::note_read(read_at);
+        Arc::new(VersionRead {
+            slot,
+            value,
+            read_at,
+        })
     }
 
     /// The version `value`, which the caller has read. `is_value` compares it with an old one.
+    #[inline]
     pub(crate) fn to_read(
-        &self,
-        slot: OwnSlot<'_>,
-        like: Option<&Entry>,
-        is_value: &dyn Fn(&dyn DynKey) -> bool,
-        value: &dyn Fn() -> Arc<dyn DynKey>,
+        self,
+        slot: &OwnSlot<'_>,
+        like: Option<&EntryHeader>,
+        is_value: impl Fn(&dyn DynKey) -> bool,
+        value: impl FnOnce() -> Arc<dyn DynKey>,
     ) -> SessionRead {
-        let read = slot
-            .among(like)
-            .filter(|old| is_value(&*old.value))
+        let old = slot.among(like).filter(|old| is_value(&*old.value));
+        let read = old
             .cloned()
-            .unwrap_or_else(|| {
-                let read_at = if self.is_timed { self.at } else { clock::now() };
-                // Reads that begin later must not be dated before this one.
-                clock::note_read(read_at);
-                Arc::new(VersionRead {
-                    slot: Arc::new((slot.make)()),
-                    value: value(),
-                    read_at,
-                })
-            });
+            .unwrap_or_else(|| self.new_read(Arc::new((slot.make)()), value()));
         SessionRead { read, at: self.at }
     }
 }
 
 impl OwnSlot<'_> {
+    #[inline]
     pub(crate) fn turn(
-        self,
+        &self,
         table: &Table,
         scope: &Scope<'_>,
         intent: Intent,
@@ -115,7 +120,7 @@ impl OwnSlot<'_> {
             SessionFor::ThisCall(session) => {
                 self.take(table, session, session.turn(self.key, blocks))
             }
-            _ => OwnTurn::Read(PendingRead::new(table, false, None)),
+            _ => OwnTurn::Read(ReadTime::before_read(table, false), None),
         }
     }
 
@@ -132,7 +137,7 @@ impl OwnSlot<'_> {
     }
 
     #[inline]
-    fn take(self, table: &Table, session: &SessionRef, turn: Turn) -> OwnTurn {
+    fn take(&self, table: &Table, session: &SessionRef, turn: Turn) -> OwnTurn {
         let claim = match turn {
             Turn::Known(read, Through::Present) => return OwnTurn::Known(read),
             Turn::Known(read, through)
@@ -144,28 +149,27 @@ impl OwnSlot<'_> {
             Turn::Yours(claim) => claim,
             Turn::Busy(..) => return OwnTurn::Wait(session.clone()),
         };
-        OwnTurn::Read(PendingRead::new(
-            table,
-            session.generation() > 0,
+        OwnTurn::Read(
+            ReadTime::before_read(table, session.generation() > 0),
             Some(claim),
-        ))
+        )
     }
 
     #[inline]
-    fn made(self, slot: &Slot) -> bool {
+    fn made(&self, slot: &Slot) -> bool {
         std::ptr::eq(slot.owner, self.owner) && slot.element == self.element
     }
 
     /// This function's read of this slot for an entry of the same key.
     #[inline]
-    fn among(self, entry: Option<&Entry>) -> Option<&Arc<VersionRead>> {
-        let mut reads = entry?.header.own_reads(usize::from(self.element) + 1);
+    fn among<'e>(&self, entry: Option<&'e EntryHeader>) -> Option<&'e Arc<VersionRead>> {
+        let mut reads = entry?.own_reads(usize::from(self.element) + 1);
         reads.find(|old| self.made(&old.slot) && old.slot.is(self.key))
     }
 
     /// The session's read, under a slot of this call's. Another function's slot may have other
     /// handles, and computed arguments belong to one call.
-    pub(crate) fn adopt(self, known: &SessionRead, like: Option<&Entry>) -> SessionRead {
+    pub(crate) fn adopt(self, known: &SessionRead, like: Option<&EntryHeader>) -> SessionRead {
         let slot = &known.read.slot;
         if self.made(slot) && !matches!(slot.arguments, Arguments::Computed { .. }) {
             return known.clone();

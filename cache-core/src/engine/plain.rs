@@ -1,63 +1,81 @@
 //! The miss of a plain call: a sync one with nothing but a key, whose key has no entry and no run.
 //!
 //! Most misses of a recursion are such, and building a [`Call`] would take longer than their bodies.
-//! So a plain run begins without one, in room that an earlier run on its thread has left. It judges
-//! no entry and waits for nobody. It becomes a [`Run`], and is committed like any other, if its body
-//! reads anything or gives no value, something was invalidated meanwhile, or it heads a recursion.
+//! So a plain run is *deferred*: it has a flight and an unfilled entry, but no frame, session or
+//! scope. If its body only computes, the entry is filled and kept. As soon as anything asks for the
+//! thread's scope, the deferred runs become ordinary [`Run`]s, and are committed as those are.
+//!
+//! A deferred run judges no entry, waits for nobody, and runs no code of the user's under a lock.
 
-use std::{
-    any::Any,
-    cell::RefCell,
-    mem::{ManuallyDrop, MaybeUninit, needs_drop},
-    ptr::NonNull,
-    sync::Arc,
-    time::Duration,
-};
+use std::{any::Any, cell::RefCell, marker::PhantomData, mem, time::Duration};
 
-use super::{Call, Run};
+use smallvec::smallvec;
+
+use super::{Call, Entered, Run};
 use crate::{
     base::{
         cause::Cause,
         clock::{self, COARSE_LAG, NEVER, Time},
         dyn_key::DynKey,
+        host,
         shared::Shared,
+        sync,
     },
-    graph::{Entry, EntryHeader, InnerCall},
+    graph::{Entry, EntryHeader, InnerCall, ReadSet, Unfilled},
+    memory, revision,
     session::{
-        Frame, SessionKind, SessionRef,
-        scope::{Scope, SessionFor},
+        SessionKind, SessionRef,
+        scope::{self, Defers, Scope, SessionFor},
     },
     table::{Table, flights::FlightOutcome},
 };
 
-/// A thread keeps the room of this many runs.
-const MAX_SPARE: usize = 256;
 /// From this `ttl` on, the few milliseconds that the coarse clock takes off it don't matter.
 const LONG_TTL: Duration = Duration::from_secs(60);
+/// A thread keeps the room of this many runs.
+const MAX_SPARE: usize = 256;
 
-std::thread_local! {
-    #[allow(clippy::vec_box, reason = "a run must stay in place while it is out of the list")]
-    static SPARE: RefCell<Vec<Box<State>>> = const { RefCell::new(Vec::new()) };
+sync::thread_local! {
+    static STACK: RefCell<Stack> = RefCell::default();
 }
 
-/// A plain run whose scope is the thread's.
-pub(crate) struct PlainRun(NonNull<State>);
+/// The thread's plain runs, outermost first. Those that are deferred are calls of one function,
+/// each made by the one before.
+#[derive(Default)]
+struct Stack {
+    entered: Vec<Entered>,
+    deferred: Vec<Deferred>,
+    /// Results that the deferred runs' recursion keeps.
+    pinned: Vec<Entry>,
+}
 
-struct State {
+struct Deferred {
     table: &'static Table,
-    key: Option<Arc<dyn DynKey>>,
-    /// Such a key is dropped with its run. Any other is left for the next run to overwrite.
-    key_owns_memory: bool,
-    frame: Arc<Frame>,
-    /// The session of an outermost call. Any other borrows its caller's.
-    own_session: Option<SessionRef>,
-    generation: u64,
-    has_flight: bool,
+    entry: Unfilled,
+    place: Place,
     cause: Cause,
     began: Time,
-    timed_runs: Option<u64>,
-    scope: MaybeUninit<Scope<'static>>,
+    timed_runs: Option<u8>,
 }
+
+#[derive(Clone, Copy)]
+struct Place {
+    task: Option<host::TaskId>,
+    caller: CalledFrom,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum CalledFrom {
+    /// No call of the same function.
+    Outside,
+    /// A call of the same function, or one below that, which has its frame.
+    Recursion,
+    /// The deferred run before it.
+    Deferred,
+}
+
+/// The thread's innermost plain run.
+pub(crate) struct PlainRun(PhantomData<*const ()>);
 
 impl Call {
     /// Lets later calls of this function be plain, if its settings allow. Its terms must be the
@@ -75,284 +93,306 @@ impl Call {
 }
 
 impl PlainRun {
-    /// Claims the key and enters the body's scope, if the call is plain.
+    /// Claims the key, if the call is plain.
     ///
     /// # Safety
-    /// The run must be ended or dropped before `scope` is left.
+    /// The run must be ended or dropped before any earlier run ends or any present scope is left.
     #[inline]
-    pub(crate) unsafe fn begin<K: DynKey>(
+    pub(crate) unsafe fn begin<K: DynKey, V: Any>(
         table: &'static Table,
         hash: u64,
-        scope: &Scope<'_>,
         key: impl FnOnce() -> K,
     ) -> Option<Self> {
-        if !may_take_short_cut(table, hash, scope) {
-            return None;
-        }
-        let (key, mut state) = (key(), State::spare(table));
-        match state
-            .key
-            .as_mut()
-            .and_then(Arc::get_mut)
-            .and_then(|old| (old as &mut dyn Any).downcast_mut())
-        {
-            Some(old) => *old = key,
-            None => state.key = Some(Arc::new(key)),
-        }
-        state.key_owns_memory = needs_drop::<K>();
-        // SAFETY: as for this function.
-        unsafe { state.claim(table, hash, scope) }
+        let ttl = *table.plain_ttl.get()?;
+        let place = Place::of_call(table, hash)?;
+        let header = EntryHeader::new(hash, revision::now(), NEVER, None);
+        let entry = Unfilled::new::<K, V>(header, key());
+        claim(table, ttl, place, entry).then(|| Self(PhantomData))
     }
 
-    /// Ends the run with the entry that `make` gives. If the body did more than compute, or there
-    /// is no `make`, it gives the run to commit.
+    /// Ends the run and keeps a copy of `value`. If the body did more than compute, or gave no
+    /// value, it gives the run to commit.
     #[inline]
-    pub(crate) fn end(
+    pub(crate) fn end<K: DynKey + Clone, V: Any + Clone + Send + Sync>(
         self,
-        make: Option<impl FnOnce(EntryHeader, &dyn DynKey) -> Entry>,
+        value: Option<&V>,
     ) -> Option<Run> {
-        let header = make
-            .as_ref()
-            .and_then(|_| self.state().frame.close_if_blank(is_far));
-        match make.zip(header) {
-            Some((make, header)) => {
-                let state = self.leave();
-                let entry = make(header, &**state.key());
-                state.keep(entry);
-                None
-            }
-            None => Some(self.leave().into_run()),
-        }
-    }
-
-    #[inline]
-    fn state(&self) -> &State {
-        // SAFETY: the run owns it.
-        unsafe { self.0.as_ref() }
-    }
-
-    #[inline]
-    fn leave(self) -> Box<State> {
-        // SAFETY: the run is not dropped.
-        unsafe { ManuallyDrop::new(self).take() }
-    }
-
-    /// # Safety
-    /// Only once.
-    #[inline]
-    unsafe fn take(&mut self) -> Box<State> {
-        // SAFETY: `claim` wrote the scope, and leaked the box.
-        unsafe {
-            self.state().scope.assume_init_ref().leave();
-            Box::from_raw(self.0.as_ptr())
-        }
+        let mut copy = value.filter(|_| is_ready()).cloned();
+        mem::forget(self);
+        let has_copy = copy.is_some();
+        let fill =
+            &mut |entry: Unfilled| entry.fill::<K, V>(copy.take().expect("it is filled once"));
+        (!(has_copy && keep(fill))).then(leave)
     }
 }
 
 /// A body that panics ends as any other call's does.
 impl Drop for PlainRun {
     fn drop(&mut self) {
-        // SAFETY: `leave` doesn't drop the run.
-        drop(unsafe { self.take() }.into_run());
+        drop(leave());
     }
 }
 
-#[inline]
-fn may_take_short_cut(table: &Table, hash: u64, scope: &Scope<'_>) -> bool {
-    let outermost = || scope.frame?.outermost_call_of(table.address());
-    table.plain_ttl.get().is_some()
-        && scope.is_plain()
-        && !table.memory.has_hash(hash)
-        && (!table.has_store || table.log.is_current())
-        && outermost().is_none_or(|it| !it.has_private_results())
+/// Makes a run that was deferred depend on a result of its own function, if that takes no frame.
+#[inline(always)]
+pub(super) fn add_own_result(table: &Table, header: &EntryHeader) -> bool {
+    #[inline(never)]
+    fn expire_at(time: Time) -> bool {
+        STACK.with(|stack| stack.borrow_mut().expire_at(time))
+    }
+    header.dependencies.is_none()
+        && !table.identity.is_keyed
+        && (header.deadline == NEVER || expire_at(header.deadline))
 }
 
-#[inline]
-fn is_far(deadline: Time) -> bool {
-    deadline == NEVER || clock::coarse() < deadline.saturating_sub(COARSE_LAG)
-}
-
-impl State {
-    #[inline]
-    fn spare(table: &'static Table) -> Box<Self> {
-        let spare = SPARE.try_with(|spare| spare.borrow_mut().pop());
-        spare.ok().flatten().unwrap_or_else(|| Self::new(table))
+impl Place {
+    fn is_first(self) -> bool {
+        self.caller != CalledFrom::Deferred
     }
 
-    #[inline]
-    fn key(&self) -> &Arc<dyn DynKey> {
-        self.key.as_ref().expect("`begin` sets it")
+    fn is_recursive(self) -> bool {
+        self.caller != CalledFrom::Outside
     }
 
-    #[cold]
-    fn new(table: &'static Table) -> Box<Self> {
-        Box::new(Self {
-            table,
-            key: None,
-            key_owns_memory: false,
-            frame: Frame::new(
-                None,
-                Shared::Static(&table.identity),
-                (0, 0),
-                Box::default(),
-            ),
-            own_session: None,
-            generation: 0,
-            has_flight: false,
-            cause: Cause::NeverComputed,
-            began: 0,
-            timed_runs: None,
-            scope: MaybeUninit::uninit(),
+    /// Where a call that is made now stands, if it may be plain.
+    #[inline(never)]
+    fn of_call(table: &Table, hash: u64) -> Option<Self> {
+        (!table.has_store || table.log.is_current()).then_some(())?;
+        // A waiter for the caller's run must see if this key is invalidated, which takes a frame.
+        let (may_be_inner, task) = (!table.identity.is_keyed, host::current_task());
+        let last = STACK.try_with(|stack| stack.borrow().deferred.last().map(|it| it.place));
+        if let Some(last) = last.ok()?
+            && scope::is_deferred_by(table)
+            && may_be_inner
+            && last.task == task
+        {
+            return Some(Self {
+                task,
+                caller: CalledFrom::Deferred,
+            });
+        }
+        // It may yet be a hit, which must not copy its key.
+        table
+            .memory
+            .peek_header(&memory::pin(), hash)
+            .is_none()
+            .then_some(())?;
+        scope::with(|scope| {
+            let outermost = scope
+                .frame
+                .and_then(|it| it.outermost_call_of(table.address()));
+            let is_plain = scope.is_plain()
+                && (may_be_inner || scope.frame.is_none())
+                && outermost.is_none_or(|it| !it.has_private_results());
+            let caller = outermost.map_or(CalledFrom::Outside, |_| CalledFrom::Recursion);
+            is_plain.then_some(Self { task, caller })
         })
     }
+}
 
-    /// # Safety
-    /// As for [`PlainRun::begin`].
-    #[inline(never)]
-    unsafe fn claim(
-        mut self: Box<Self>,
-        table: &'static Table,
-        hash: u64,
-        around: &Scope<'_>,
-    ) -> Option<PlainRun> {
-        let ttl = *table.plain_ttl.get()?;
-        (self.table, self.timed_runs) = (table, table.counters.sample());
-        self.began = match ttl {
-            None if self.timed_runs.is_none() => 0,
-            Some(ttl) if self.timed_runs.is_none() && ttl >= LONG_TTL => clock::coarse(),
-            _ => clock::now(),
-        };
-        let deadline = ttl.map_or(NEVER, |ttl| clock::after(self.began, ttl));
-        Arc::get_mut(&mut self.frame)?.reuse(
-            around.frame,
-            &table.identity,
-            (table.address(), hash),
-            deadline,
-        );
-        if table
-            .flights
-            .start((hash, self.key()), &[], &self.frame)
-            .is_some()
-        {
-            return None;
-        }
-        self.has_flight = true;
-        // A run may end between a look and a claim, so the last look comes after the claim.
-        match table.memory.get(hash, &**self.key()) {
-            Err(cause) => self.cause = cause,
-            Ok(entry) => {
-                self.end_flight(|| FlightOutcome::Result(entry));
-                return None;
-            }
-        }
-        self.frame.list_if_keyed();
-        table.note_miss(self.cause);
-        if around.session.is_none() {
-            self.own_session = Some(SessionRef::new(SessionKind::Implicit));
-        }
-        let state = NonNull::from(Box::leak(self));
-        // SAFETY: the state stays in place until the scope is left, and the caller's scope is left
-        // after that. So the scope may borrow from both, and be kept in the state.
-        unsafe {
-            let state = state.as_ptr();
-            let session = around
-                .session
-                .or((*state).own_session.as_ref())
-                .unwrap_unchecked();
-            (*state).generation = session.generation();
-            let scope = around.of_plain_body(&*std::ptr::from_ref(session), &(*state).frame);
-            (*state).scope.write(scope).enter_until();
-        }
-        Some(PlainRun(state))
+#[inline(never)]
+fn claim(table: &'static Table, ttl: Option<Duration>, place: Place, entry: Unfilled) -> bool {
+    // The key's `Clone` may have made cached calls, and so entered the scope.
+    if !(place.is_first() || scope::is_deferred_by(table)) {
+        return false;
     }
+    let mut memory = table.memory.lock();
+    let cause = memory.absence(entry.header().hash);
+    // SAFETY: the entry goes onto the stack, and `keep` and `enter` take its flight out first.
+    let cause = cause.filter(|_| unsafe { memory.flights().start_plain(&entry) });
+    drop(memory);
+    let Some(cause) = cause else { return false };
 
-    #[inline(never)]
-    fn keep(mut self: Box<Self>, entry: Entry) {
-        let (table, frame) = (self.table, &self.frame);
-        if let Some(runs) = self.timed_runs {
+    let timed_runs = table.counters.sample();
+    let began = match ttl {
+        None if timed_runs.is_none() => 0,
+        Some(ttl) if timed_runs.is_none() && ttl >= LONG_TTL => clock::coarse(),
+        _ => clock::now(),
+    };
+    STACK.with(|stack| {
+        let stack = &mut *stack.borrow_mut();
+        stack.deferred.push(Deferred {
+            table,
+            entry,
+            place,
+            cause,
+            began,
+            timed_runs,
+        });
+        if let Some(ttl) = ttl {
+            stack.expire_at(clock::after(began, ttl));
+        }
+    });
+    scope::defer(Some(table));
+    // A subscriber may panic, or make cached calls.
+    let run = PlainRun(PhantomData);
+    table.note_miss(cause);
+    mem::forget(run);
+    true
+}
+
+/// Whether the innermost run is deferred, and has no recursion to end.
+#[inline]
+fn is_ready() -> bool {
+    STACK.with(|stack| stack.borrow().ready().is_some())
+}
+
+/// Ends the innermost run with the entry that `fill` gives, if it needs no commit.
+#[inline(never)]
+fn keep(fill: &mut dyn FnMut(Unfilled) -> Entry) -> bool {
+    STACK.with(|stack| {
+        let mut stack = stack.borrow_mut();
+        let Some(&Deferred {
+            table, ref entry, ..
+        }) = stack.ready()
+        else {
+            return false;
+        };
+        let (hash, deadline) = (entry.header().hash, entry.header().deadline);
+        let is_far = deadline == NEVER || clock::coarse() < deadline.saturating_sub(COARSE_LAG);
+        if !(is_far && entry.header().is_valid(&table.identity)) {
+            return false;
+        }
+        let mut memory = table.memory.lock();
+        let Some(run) = stack.deferred.pop_if(|_| !memory.has_hash(hash)) else {
+            return false;
+        };
+        let flight = memory.flights().take_plain(&run.entry);
+        let (entry, is_first) = (fill(run.entry), run.place.is_first());
+        let is_pinned = run.place.is_recursive() && table.settings.pins_recursion();
+        if is_first {
+            stack.deferred.shrink_to(MAX_SPARE);
+            scope::defer(None);
+        } else {
+            stack.expire_at(deadline);
+            stack.pinned.extend(is_pinned.then(|| entry.clone()));
+        }
+        drop(stack);
+        let has_caller = is_first && !scope::is_empty();
+        let has_waiters = flight.as_ref().is_some_and(|it| it.waiters().is_some());
+        let shown = (has_caller || has_waiters).then(|| entry.clone());
+        memory.add(entry, is_pinned);
+
+        if deadline != NEVER {
+            table.note_expiry(table.hard_expiry(deadline));
+        }
+        if let Some(runs) = run.timed_runs {
+            let time = clock::now().saturating_sub(run.began);
             table
                 .counters
-                .note_run_time(clock::now().saturating_sub(self.began), runs);
+                .note_run_time(time, runs, run.place.is_recursive());
         }
-        let call = InnerCall {
-            of: &table.identity,
-            header: &entry.header,
-            oldest_read: NEVER,
-            parameters: &[],
-        };
-        frame
-            .parent
-            .as_ref()
-            .inspect(|caller| caller.add_call(call));
-        table.remember_for(frame, &entry, 0, NEVER);
-        self.end_flight(|| FlightOutcome::Result(entry));
-        self.own_session = None;
-        if self.key_owns_memory {
-            self.key = None;
+        if let Some(entry) = shown {
+            if has_caller {
+                scope::with(|scope| report(table, &entry, is_pinned, scope));
+            }
+            flight
+                .into_iter()
+                .for_each(|it| it.end(|| FlightOutcome::Result(entry.clone())));
         }
-        // A waiter or a `CallContext` may still have the frame.
-        if Arc::get_mut(&mut self.frame).is_some_and(Frame::detach) {
-            let _surplus = SPARE.try_with(|spare| {
-                let mut spare = spare.borrow_mut();
-                if spare.len() < MAX_SPARE {
-                    spare.push(self);
-                    None
-                } else {
-                    Some(self)
-                }
+        true
+    })
+}
+
+/// Gives a result to a calling function that has a frame.
+fn report(table: &Table, entry: &Entry, is_pinned: bool, scope: &Scope<'_>) {
+    let Some(caller) = scope.frame else { return };
+    caller.add_call(InnerCall {
+        of: &table.identity,
+        header: &entry.header,
+        oldest_read: NEVER,
+        parameters: &[],
+    });
+    if is_pinned {
+        table.keep_pinned(caller, smallvec![entry.clone()]);
+    }
+}
+
+/// Leaves the scope of the innermost run, which has to be entered first if it is deferred.
+#[inline(never)]
+fn leave() -> Run {
+    scope::with(|_| ());
+    let entered = STACK.with(|stack| {
+        let entered = &mut stack.borrow_mut().entered;
+        if entered.len() == 1 {
+            entered.shrink_to(MAX_SPARE);
+        }
+        entered.pop()
+    });
+    entered.expect("each plain run ends once").leave()
+}
+
+impl Stack {
+    #[inline]
+    fn ready(&self) -> Option<&Deferred> {
+        let run = self.deferred.last();
+        run.filter(|run| !run.place.is_first() || self.pinned.is_empty())
+    }
+
+    /// Brings the deadline of the innermost run forward. Returns `false` if that is not deferred.
+    #[inline]
+    fn expire_at(&mut self, time: Time) -> bool {
+        let header = self.deferred.last_mut().map(|run| run.entry.header_mut());
+        header
+            .map(|it| it.deadline = it.deadline.min(time))
+            .is_some()
+    }
+}
+
+impl Defers for Table {
+    fn enter_deferred(&self) {
+        let (mut runs, pinned) = STACK.with(|stack| {
+            let stack = &mut *stack.borrow_mut();
+            (mem::take(&mut stack.deferred), mem::take(&mut stack.pinned))
+        });
+        for run in runs.drain(..) {
+            let task = run.place.task;
+            let run = scope::with(|around| run.into_run(around));
+            // SAFETY: the scope lasts until its `PlainRun` ends, which is in order. Nothing was
+            // entered since the run began, or that would have come here first.
+            let entered = unsafe { run.enter_in(task) };
+            STACK.with(|stack| stack.borrow_mut().entered.push(entered));
+        }
+        runs.shrink_to(MAX_SPARE);
+        STACK.with(|stack| stack.borrow_mut().deferred = runs);
+        if !pinned.is_empty() {
+            scope::with(|scope| {
+                scope
+                    .frame
+                    .map(|frame| self.keep_pinned(frame, pinned.into()))
             });
         }
     }
-
-    #[inline]
-    fn end_flight(&mut self, outcome: impl FnOnce() -> FlightOutcome) {
-        self.has_flight = false;
-        self.table
-            .flights
-            .end(self.frame.hash(), &self.frame, outcome);
-    }
-
-    #[cold]
-    fn into_run(mut self) -> Run {
-        let session = self.own_session.take().unwrap_or_else(|| {
-            // SAFETY: `claim` wrote the scope with its caller's session, whose scope is not left yet.
-            let borrowed = unsafe { (*self.scope.as_ptr()).session };
-            borrowed.expect("a body has a session").clone()
-        });
-        let (table, key, frame) = (self.table, self.key().clone(), self.frame.clone());
-        self.has_flight = false;
-        frame
-            .parent
-            .as_ref()
-            .inspect(|caller| caller.begin_inner_call());
-        let (hash, session) = (
-            frame.hash(),
-            ((session, self.generation), SessionFor::Nobody),
-        );
-        let mut call = Call::in_frame(
-            frame,
-            Shared::Static(table),
-            (key, hash),
-            &Scope::default(),
-            session,
-        );
-        call.terms.ttl = table.plain_ttl.get().copied().flatten();
-        let progress = &mut call.progress;
-        (progress.reason, progress.flight) = (self.cause.into(), Some(hash));
-        (progress.began, progress.timed_runs) = (self.began, self.timed_runs);
-        Run(call)
-    }
 }
 
-/// A key's `Eq` or a value's `Clone` may panic while the flight is ours.
-impl Drop for State {
-    fn drop(&mut self) {
-        if self.has_flight {
-            self.frame
-                .parent
-                .as_ref()
-                .inspect(|caller| caller.set_uncacheable());
-            self.end_flight(|| FlightOutcome::Abandoned);
+impl Deferred {
+    fn into_run(self, around: &Scope<'_>) -> Run {
+        let (table, header) = (self.table, self.entry.header());
+        let (hash, mut reads) = (header.hash, ReadSet::new());
+        (reads.started, reads.deadline) = (header.validity.verified_at(), header.deadline);
+        let session = around.session.cloned();
+        let session = session.unwrap_or_else(|| SessionRef::new(SessionKind::Implicit));
+        let generation = session.generation();
+
+        let mut memory = table.memory.lock();
+        let flight = memory.flights().take_plain(&self.entry);
+        let key = (self.entry.into_key(), hash);
+        let session = ((session, generation), SessionFor::Nobody);
+        let mut call = Call::in_session(Shared::Static(table), key, around, session, &[]);
+        if flight.is_some() {
+            memory.flights().resume(&call.key, &call.frame);
         }
+        drop(memory);
+
+        call.frame.start(reads);
+        call.terms.ttl = table.plain_ttl.get().copied().flatten();
+        let progress = &mut call.progress;
+        (progress.reason, progress.flight) = (self.cause.into(), flight.as_ref().map(|_| hash));
+        (progress.began, progress.timed_runs) = (self.began, self.timed_runs);
+        // Its waiters need the real frame, to see what it reads and whom it waits for.
+        flight
+            .into_iter()
+            .for_each(|it| it.end(|| FlightOutcome::Superseded));
+        Run(call)
     }
 }

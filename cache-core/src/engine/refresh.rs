@@ -273,16 +273,16 @@ impl Replacing {
         for (Self { call, found }, (size, write)) in all.iter_mut().zip(encoded) {
             let is_latest = found.entry.header.is_valid(&table.identity);
             let tags = call.replacement_tags(written.get(write) == Some(&[true]));
-            let refresh_flight = call.progress.flight.take();
+            call.progress.refresh_flight = call.progress.flight.take();
             call.intent = Intent::Call;
             call.claim(&JoinState::default());
-            steps.push((tags, size, is_latest, refresh_flight));
+            steps.push((tags, size, is_latest));
         }
         let tags: Tags = steps.iter().map(|step| step.0.clone()).collect();
         let published = tags.publish(&table.log, wait).await;
         let _ = published.result.inspect_err(|it| table.note_fault(it));
         for (Self { call, found }, step) in all.into_iter().zip(steps) {
-            let (tags, size, is_latest, refresh_flight) = step;
+            let (tags, size, is_latest) = step;
             let header = call.redated(&found.entry.header, &tags.here, published.stamped.revision);
             if !is_latest {
                 header.validity.set_invalid();
@@ -292,7 +292,7 @@ impl Replacing {
                 call.remember(found, size);
             }
             call.hand_over(found.entry.clone(), true);
-            call.progress.flight = refresh_flight;
+            call.progress.flight = call.progress.refresh_flight.take();
         }
     }
 }

@@ -189,8 +189,7 @@ impl Call {
         let hash = self.flight_hash();
         let running = self
             .table
-            .flights
-            .start((hash, &self.key), &self.versions, &self.frame);
+            .start_flight((hash, &self.key), &self.versions, &self.frame);
         if running.is_none() {
             self.progress.flight = Some(hash);
             if join.is_taking_over {
@@ -222,8 +221,7 @@ impl Call {
         }
         if running.frame.is_outdated() {
             self.table
-                .flights
-                .end(self.flight_hash(), &running.frame, || {
+                .end_flight(self.flight_hash(), &running.frame, || {
                     FlightOutcome::Superseded
                 });
             return None;
@@ -282,13 +280,11 @@ impl Call {
             }
             match waiter.step(event, Some(&body.heartbeat)).await {
                 Waited::Again => {}
-                Waited::GiveUp => {
-                    self.table
-                        .flights
-                        .end(self.flight_hash(), &running.frame, || {
-                            FlightOutcome::Abandoned
-                        })
-                }
+                Waited::GiveUp => self
+                    .table
+                    .end_flight(self.flight_hash(), &running.frame, || {
+                        FlightOutcome::Abandoned
+                    }),
                 Waited::Starving => return FlightOutcome::Uncached,
             }
         }

@@ -217,7 +217,7 @@ impl Call {
             }
             if let (Some(stored), Some(_)) = (&mut self.terms.stored, &held) {
                 stored.lease = Some(name);
-                table.flights.swap_lease(flight, &self.frame, held);
+                table.swap_lease(flight, &self.frame, held);
                 first_notice.inspect(|_| table.note_takeover());
                 return Ok(None);
             }
@@ -399,7 +399,7 @@ impl Call {
             && let Some(held) = self
                 .progress
                 .flight
-                .and_then(|it| self.table.flights.swap_lease(it, &self.frame, None))
+                .and_then(|it| self.table.swap_lease(it, &self.frame, None))
         {
             let (table, place, name) = (self.table.clone(), place.clone(), *name);
             self.wait.detach(move || {

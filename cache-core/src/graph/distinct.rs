@@ -1,20 +1,21 @@
 //! A list without repeats, in the order of first arrival.
 
 use hashbrown::HashTable;
+use smallvec::SmallVec;
 
 /// Up to this length a search beats a table.
 const SHORT: usize = 8;
 
 #[derive(Clone)]
 pub(crate) struct Distinct<T> {
-    items: Vec<(u64, T)>,
+    items: SmallVec<[(u64, T); 2]>,
     index: HashTable<usize>,
 }
 
 impl<T> Default for Distinct<T> {
     fn default() -> Self {
         Self {
-            items: Vec::new(),
+            items: SmallVec::new(),
             index: HashTable::new(),
         }
     }
@@ -52,6 +53,15 @@ impl<T> Distinct<T> {
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
         self.items.iter().map(|(_, item)| item)
+    }
+
+    /// It allocates once, where collecting would have to shrink what it had allocated.
+    #[inline]
+    pub(crate) fn take_boxed(&mut self) -> Box<[T]> {
+        let mut items = Vec::with_capacity(self.items.len());
+        items.extend(self.items.drain(..).map(|(_, item)| item));
+        self.index = HashTable::new();
+        items.into()
     }
 
     pub(crate) fn into_items(self) -> impl Iterator<Item = T> {

@@ -59,6 +59,7 @@ pub(crate) trait Payload: Any + Send + Sync {
     fn with_header(&self, header: EntryHeader) -> Entry;
 }
 
+#[repr(C)]
 pub(crate) struct Pair<K, V> {
     pub(crate) key: K,
     pub(crate) value: V,
@@ -127,10 +128,7 @@ impl Entry {
         value: V,
     ) -> Self {
         let payload = Pair { key, value };
-        Self(NonNull::from(Box::leak(Box::new(EntryData {
-            header,
-            payload,
-        }))))
+        Self::from(Box::new(EntryData { header, payload }))
     }
 
     /// # Panics
@@ -160,6 +158,13 @@ impl Entry {
 
     pub(crate) fn is(&self, other: &Self) -> bool {
         std::ptr::addr_eq(self.0.as_ptr(), other.0.as_ptr())
+    }
+}
+
+impl<P: Payload> From<Box<EntryData<P>>> for Entry {
+    #[inline]
+    fn from(data: Box<EntryData<P>>) -> Self {
+        Self(NonNull::from(Box::leak(data)))
     }
 }
 

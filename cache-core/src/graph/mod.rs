@@ -8,6 +8,7 @@ mod flatten;
 mod handles;
 mod read_set;
 mod summary;
+mod unfilled;
 mod version;
 mod version_list;
 
@@ -19,6 +20,7 @@ pub(crate) use self::{
     flatten::flatten,
     handles::{HandleSource, Origin, Route},
     read_set::{InnerCall, ReadSet},
+    unfilled::Unfilled,
     version::{Arguments, Encode, SessionRead, SlotId, SlotKey, VersionRead},
     version_list::{ListItem, VersionList, VersionListBuilder},
 };

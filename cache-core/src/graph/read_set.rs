@@ -36,7 +36,7 @@ pub(crate) struct ReadSet {
 struct Details {
     reads: Reads,
     /// The same with `cutoff` functions as versions, and its deadline, from the first such call on.
-    cutoff_view: Option<(Reads, Time)>,
+    cutoff_view: Option<(Box<Reads>, Time)>,
     /// The version that the latest inner call was, if it was of a `cutoff` function.
     last_cutoff: Option<Arc<VersionRead>>,
     routes: Vec<Route>,
@@ -105,8 +105,11 @@ impl ReadSet {
     }
 
     pub(crate) fn add(&mut self, edge: impl Into<Edge>) {
-        let edge = edge.into();
-        self.in_both_views(|reads| reads.add(edge.clone()));
+        let (edge, details) = (edge.into(), self.details.get_or_insert_default());
+        if let Some((reads, _)) = &mut details.cutoff_view {
+            reads.add(edge.clone());
+        }
+        details.reads.add(edge);
     }
 
     pub(crate) fn add_version(&mut self, read: &Arc<VersionRead>, at: Time) {
@@ -185,7 +188,7 @@ impl ReadSet {
         let inner_view = extras.and_then(|it| it.cutoff_view.as_ref());
         if details.cutoff_view.is_none() && (inner_view.is_some() || details.last_cutoff.is_some())
         {
-            details.cutoff_view = Some((details.reads.clone(), self.deadline));
+            details.cutoff_view = Some((Box::new(details.reads.clone()), self.deadline));
         }
         if let Some((reads, deadline)) = &mut details.cutoff_view {
             match (&details.last_cutoff, inner_view) {
@@ -270,7 +273,7 @@ impl ReadSet {
             };
             let details = self.details.get_or_insert_default();
             if let Some(view) = node.extras.as_ref().and_then(|it| it.cutoff_view.as_ref()) {
-                let mut own = details.reads.clone();
+                let mut own = Box::new(details.reads.clone());
                 own.add(edge(&view.dependencies));
                 details.cutoff_view = Some((own, self.deadline.min(view.deadline)));
             }
@@ -293,14 +296,17 @@ impl ReadSet {
 
 impl Details {
     fn build(mut self: Box<Self>, started: Revision, capacity: u32) -> Dependencies {
-        let mut node = mem::take(&mut self.reads).build(started, capacity);
+        let mut node = self.reads.build(started, capacity);
         if !self.routes.is_empty() || self.cutoff_view.is_some() {
             let extras = node.extras.get_or_insert_default();
-            extras.routes = self.routes;
-            extras.cutoff_view = self.cutoff_view.map(|(reads, deadline)| CutoffView {
-                dependencies: Arc::new(reads.build(started, capacity)),
-                deadline,
-            });
+            extras.routes = mem::take(&mut self.routes);
+            extras.cutoff_view = self
+                .cutoff_view
+                .take()
+                .map(|(mut reads, deadline)| CutoffView {
+                    dependencies: Arc::new(reads.build(started, capacity)),
+                    deadline,
+                });
         }
         node
     }
@@ -362,12 +368,8 @@ impl Reads {
         });
     }
 
-    fn build(self, started: Revision, capacity: u32) -> Dependencies {
-        let mut node = Dependencies::new(
-            started,
-            self.edges.into_items().collect(),
-            self.versions.build(),
-        );
+    fn build(&mut self, started: Revision, capacity: u32) -> Dependencies {
+        let mut node = Dependencies::new(started, self.edges.take_boxed(), self.versions.build());
         node.capacity = node.capacity.max(capacity);
         summary::shortened(node)
     }

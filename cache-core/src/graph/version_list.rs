@@ -114,8 +114,9 @@ impl VersionListBuilder {
         }
     }
 
-    pub(crate) fn build(self) -> Option<Arc<VersionList>> {
-        let items: Box<[ListItem]> = self.0.into_items().collect();
+    pub(crate) fn build(&mut self) -> Option<Arc<VersionList>> {
+        (self.0.len() > 0).then_some(())?;
+        let items = self.0.take_boxed();
         let (mut newest, mut depth) = (0, 0);
         for item in &items {
             match item {
@@ -126,12 +127,10 @@ impl VersionListBuilder {
                 }
             }
         }
-        (!items.is_empty()).then(|| {
-            Arc::new(VersionList {
-                items,
-                newest,
-                depth,
-            })
-        })
+        Some(Arc::new(VersionList {
+            items,
+            newest,
+            depth,
+        }))
     }
 }

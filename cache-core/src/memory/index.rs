@@ -7,6 +7,7 @@
 //! a new array of buckets sees all of it.
 
 use std::{
+    ops::Range,
     ptr::{self, NonNull},
     slice,
     sync::atomic::{AtomicPtr, Ordering::*},
@@ -17,9 +18,9 @@ use crate::graph::EntryHeader;
 
 /// The low bits of a pointer hold bits of the hash, which spares most looks at a wrong entry.
 const HASH_BITS: usize = align_of::<EntryHeader>() - 1;
-const MIN_BUCKETS: usize = 8;
+const MIN_BUCKETS: usize = 16;
 /// Up to this many buckets, the index is kept a quarter full, which makes probes shorter.
-const SPARSE_BUCKETS: usize = 1 << 16;
+const SPARSE_BUCKETS: usize = 1 << 14;
 
 type Bucket = AtomicPtr<EntryHeader>;
 
@@ -33,13 +34,19 @@ pub(super) struct Index(AtomicPtr<Bucket>);
 pub(super) struct Writer {
     buckets: Buckets,
     len: usize,
+    /// The lengths for which the buckets have room for one more entry, and not far more than that.
+    fitting: Range<usize>,
 }
 
 pub(super) fn new() -> (Index, Writer) {
     let buckets = Buckets::new(MIN_BUCKETS);
     (
         Index(AtomicPtr::new(buckets.0.as_ptr().cast_mut())),
-        Writer { buckets, len: 0 },
+        Writer {
+            buckets,
+            len: 0,
+            fitting: Writer::fitting(MIN_BUCKETS),
+        },
     )
 }
 
@@ -170,26 +177,28 @@ impl Writer {
         self.len -= 1;
     }
 
-    fn buckets_for(len: usize) -> usize {
-        let half_full = (2 * (len + 1)).next_power_of_two().max(MIN_BUCKETS);
-        half_full.max(SPARSE_BUCKETS.min(2 * half_full))
+    fn fitting(buckets: usize) -> Range<usize> {
+        let most = buckets / if buckets < SPARSE_BUCKETS { 4 } else { 2 };
+        most / 16..most
     }
 
-    /// Whether it has room for one more entry, and not far more than that.
     #[inline]
     pub(super) fn is_well_sized(&self) -> bool {
-        let wanted = Self::buckets_for(self.len);
-        (wanted..=8 * wanted).contains(&(self.buckets.mask() + 1))
+        self.fitting.contains(&self.len)
     }
 
     /// Indexes exactly the entries of `queues` anew, and returns the old buckets to be retired.
     pub(super) fn rebuild(&mut self, index: &Index, queues: &Queues, len: usize) -> Buckets {
-        let buckets = Buckets::new(Self::buckets_for(len));
+        let mut count = MIN_BUCKETS;
+        while Self::fitting(count).end <= len {
+            count *= 2;
+        }
+        let buckets = Buckets::new(count);
         for node in queues.iter() {
             buckets.put(queues.header(node).hash, node.pointer());
         }
         index.0.store(buckets.0.as_ptr().cast_mut(), Release);
-        self.len = len;
+        (self.len, self.fitting) = (len, Self::fitting(count));
         std::mem::replace(&mut self.buckets, buckets)
     }
 }

@@ -38,15 +38,30 @@ pub(crate) struct Bounds {
     pub(crate) is_exact_lru: bool,
 }
 
-pub(crate) struct Memory {
+impl Bounds {
+    #[inline]
+    fn is_unbounded(&self) -> bool {
+        self.entries & self.bytes == usize::MAX
+    }
+}
+
+/// `F` is the table's flights, which share the writers' lock.
+pub(crate) struct Memory<F> {
     index: Index,
     entry_type: EntryType,
     bounds: Bounds,
     /// Padded, since readers need the fields above while a writer has this.
-    writers: CachePadded<Mutex<Writers>>,
+    writers: CachePadded<Mutex<Writers<F>>>,
 }
 
-struct Writers {
+/// The writers' lock, held.
+pub(crate) struct Locked<'a, F> {
+    memory: &'a Memory<F>,
+    writers: MutexGuard<'a, Writers<F>>,
+}
+
+struct Writers<F> {
+    flights: F,
     index: Writer,
     policy: Policy,
     departed: Departed,
@@ -73,10 +88,11 @@ pub(crate) struct Usage {
     pub(crate) evictions: u64,
 }
 
-impl Memory {
+impl<F: Default> Memory<F> {
     pub(crate) fn new(entry_type: EntryType, bounds: Bounds) -> Self {
         let (index, writer) = index::new();
         let writers = Writers {
+            flights: F::default(),
             index: writer,
             policy: Policy::new(Queues::new(entry_type), bounds.is_exact_lru),
             departed: Departed::default(),
@@ -112,6 +128,15 @@ impl Memory {
             .map(entry)
     }
 
+    /// The same for any entry with this hash.
+    #[inline]
+    pub(crate) fn peek_header<'a>(&'a self, pin: &'a Pin, hash: u64) -> Option<&'a EntryHeader> {
+        // SAFETY: the pin keeps it alive.
+        self.index
+            .find(pin, hash, |_| true)
+            .map(|header| unsafe { header.as_ref() })
+    }
+
     /// The same for a caller that keeps the entry, or doesn't know its type.
     #[inline]
     pub(crate) fn find(&self, hash: u64, matches: Matcher<'_>) -> Option<Entry> {
@@ -124,10 +149,12 @@ impl Memory {
         Some(Entry::clone(&entry(header)))
     }
 
-    /// Whether some entry has this hash. It may overlook one that is being moved.
     #[inline]
-    pub(crate) fn has_hash(&self, hash: u64) -> bool {
-        self.index.find(&pin(), hash, |_| true).is_some()
+    pub(crate) fn lock(&self) -> Locked<'_, F> {
+        Locked {
+            memory: self,
+            writers: self.writers.lock(),
+        }
     }
 
     /// The entry of this key, or why there is none. It overlooks nothing.
@@ -168,7 +195,7 @@ impl Memory {
     }
 
     /// Puts `entry` in. Returns `false` if an entry of its key must stay instead.
-    pub(crate) fn insert(&self, entry: &Entry, mut how: Insertion<'_>) -> bool {
+    pub(crate) fn insert(&self, entry: &Entry, how: Insertion<'_>) -> bool {
         let (mut writers, hash) = (self.writers.lock(), entry.header.hash);
         let old = writers
             .index
@@ -183,49 +210,29 @@ impl Memory {
             let node = writers.policy.queues.node_of(&old.header);
             node.into_iter().for_each(|node| writers.remove(node));
         }
-        if self.bounds.entries == 0 || how.weight > self.bounds.bytes {
-            writers.departed.note(hash, Cause::Evicted);
-            how.evicted
-                .into_iter()
-                .for_each(|evicted| evicted.push(entry.clone()));
-        } else {
-            let queue = match how.is_pinned {
-                true => Queue::Pinned,
-                false => {
-                    writers.make_room(self, hash, old.is_some(), how.weight, how.evicted.take())
-                }
-            };
-            writers.resize_index(self);
-            let node = writers.policy.queues.push(queue, entry.clone(), how.weight);
-            // SAFETY: the queues keep it until `Writers::remove`, which puts it in the bin.
-            unsafe { writers.index.insert(hash, node.pointer()) };
-            writers.policy.rebalance();
-        }
+        writers.add(self, entry.clone(), old.is_some(), how);
         self.unlock(writers);
         true
     }
 
     /// Hands the results of a recursion to the eviction policy, in the order in which they were made.
     pub(crate) fn unpin(&self, mut entries: Vec<Entry>) {
-        entries.retain(|entry| Queue::of(&entry.header) == Some(Queue::Pinned));
         let mut writers = self.writers.lock();
         let excess = entries.len().saturating_sub(self.bounds.entries);
         // When most of the index is about to go, a new one is cheaper than so many removals.
         if excess > writers.index.len() / 2 {
-            for entry in entries.drain(..excess) {
-                if let Some(node) = writers.policy.queues.node_of(&entry.header) {
+            let kept = entries.split_off(excess);
+            for entry in &entries {
+                if let Some(node) = writers.pinned_node(&entry.header) {
                     writers.note_eviction(entry.header.hash);
-                    let removed = writers.policy.queues.remove(node);
-                    writers.bin.add(removed, 0);
-                } else {
-                    // It was replaced meanwhile, and this may be its last reference.
-                    writers.bin.add(entry, 0);
+                    drop(writers.policy.queues.remove(node));
                 }
             }
+            writers.bin.add_all(std::mem::replace(&mut entries, kept));
             writers.rebuild_index(self);
         }
         for header in entries.iter().map(|entry| &entry.header) {
-            if let Some(node) = writers.policy.queues.node_of(header) {
+            if let Some(node) = writers.pinned_node(header) {
                 let queue = writers.make_room(self, header.hash, false, 0, None);
                 // Its hits within the recursion say nothing about later use.
                 header.uses.store(0, Relaxed);
@@ -277,7 +284,7 @@ impl Memory {
     }
 
     #[inline]
-    fn unlock(&self, writers: MutexGuard<'_, Writers>) {
+    fn unlock(&self, writers: MutexGuard<'_, Writers<F>>) {
         let is_due = writers.bin.is_due();
         drop(writers);
         if is_due {
@@ -366,12 +373,80 @@ impl Memory {
     }
 }
 
-impl Writers {
+impl<F: Default> Locked<'_, F> {
+    #[inline]
+    pub(crate) fn flights(&mut self) -> &mut F {
+        &mut self.writers.flights
+    }
+
+    #[inline]
+    pub(crate) fn has_hash(&self, hash: u64) -> bool {
+        self.writers.index.has_hash(hash)
+    }
+
+    /// Why no entry has this hash, or `None` if one does.
+    #[inline]
+    pub(crate) fn absence(&self, hash: u64) -> Option<Cause> {
+        let cause = || {
+            self.writers
+                .departed
+                .cause(hash)
+                .unwrap_or(Cause::NeverComputed)
+        };
+        (!self.has_hash(hash)).then(cause)
+    }
+
+    /// Puts in an entry of no weight, whose hash no other has.
+    #[inline]
+    pub(crate) fn add(mut self, entry: Entry, is_pinned: bool) {
+        let how = Insertion {
+            weight: 0,
+            is_pinned,
+            may_replace: &|_| false,
+            evicted: None,
+        };
+        let _refused = self.writers.add(self.memory, entry, false, how);
+        self.memory.unlock(self.writers);
+    }
+}
+
+impl<F> Writers<F> {
+    /// Puts in an entry whose key has none. If it can never fit, it is handed back, to be dropped
+    /// under no lock.
+    #[inline]
+    fn add(
+        &mut self,
+        memory: &Memory<F>,
+        entry: Entry,
+        is_replacement: bool,
+        how: Insertion<'_>,
+    ) -> Option<Entry> {
+        let hash = entry.header.hash;
+        if memory.bounds.entries == 0 || how.weight > memory.bounds.bytes {
+            self.departed.note(hash, Cause::Evicted);
+            how.evicted
+                .into_iter()
+                .for_each(|evicted| evicted.push(entry.clone()));
+            return Some(entry);
+        }
+        let queue = match how.is_pinned {
+            true => Queue::Pinned,
+            false if memory.bounds.is_unbounded() => Queue::Main,
+            false => self.make_room(memory, hash, is_replacement, how.weight, how.evicted),
+        };
+        self.resize_index(memory);
+        let node = self.policy.queues.push(queue, entry, how.weight);
+        // SAFETY: the queues keep it until `Writers::remove`, which puts it in the bin.
+        unsafe { self.index.insert(hash, node.pointer()) };
+        self.policy.rebalance();
+        None
+    }
+
     /// Evicts until one more entry of this weight fits, and returns the queue for it.
     #[inline]
     fn make_room(
         &mut self,
-        memory: &Memory,
+        memory: &Memory<F>,
         hash: u64,
         is_replacement: bool,
         weight: usize,
@@ -397,6 +472,11 @@ impl Writers {
     }
 
     #[inline]
+    fn pinned_node(&self, header: &EntryHeader) -> Option<Node> {
+        (Queue::of(header) == Some(Queue::Pinned)).then(|| self.policy.queues.node_of(header))?
+    }
+
+    #[inline]
     fn note_eviction(&mut self, hash: u64) {
         self.departed.note(hash, Cause::Evicted);
         self.evictions += 1;
@@ -411,13 +491,13 @@ impl Writers {
     }
 
     #[inline]
-    fn resize_index(&mut self, memory: &Memory) {
+    fn resize_index(&mut self, memory: &Memory<F>) {
         if !self.index.is_well_sized() {
             self.rebuild_index(memory);
         }
     }
 
-    fn rebuild_index(&mut self, memory: &Memory) {
+    fn rebuild_index(&mut self, memory: &Memory<F>) {
         let queues = &self.policy.queues;
         let len = queues.len() + queues.len_of(Queue::Pinned);
         self.bin

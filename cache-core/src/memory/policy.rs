@@ -154,7 +154,7 @@ impl Policy {
     #[inline]
     pub(super) fn rebalance(&mut self) {
         // Nothing had to leave the small queue, so there is room to spare.
-        if self.queues.len_of(Queue::Small) > self.border as usize
+        if self.queues.len_of(Queue::Small) as f64 > self.border
             && let Some(node) = self.queues.oldest(Queue::Small)
         {
             self.queues.renew(node, Queue::Main);

@@ -156,6 +156,11 @@ impl Bin {
         self.bytes += bytes;
     }
 
+    pub(super) fn add_all(&mut self, mut entries: Vec<Entry>) {
+        entries.append(&mut self.fresh.entries);
+        self.fresh.entries = entries;
+    }
+
     pub(super) fn add_buckets(&mut self, buckets: Buckets) {
         self.fresh.buckets.push(buckets);
         self.bytes += BATCH_BYTES;

@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use smallvec::{SmallVec, smallvec};
 
-use super::{Place, RecordMeta, meta::Dates};
+use super::{
+    Place, RecordMeta,
+    decode::{Dates, Start},
+};
 use crate::{
     Error,
     base::cause::{Cause, Reason},
@@ -34,6 +37,16 @@ pub(crate) struct Examined {
     pub(crate) verified_at: Revision,
 }
 
+impl Examined {
+    fn new(meta: RecordMeta, verified_at: Revision) -> Self {
+        Self {
+            meta,
+            invalidated: Vec::new(),
+            verified_at,
+        }
+    }
+}
+
 pub(crate) fn get(table: &Table, place: &Place) -> Result<Record, Reason> {
     let backend = table.log.backend().ok_or(Cause::NeverComputed)?;
     record_in(
@@ -52,34 +65,31 @@ fn record_in(found: Found) -> Result<Record, Reason> {
 }
 
 /// A record that nothing has invalidated, if the store can give it without a wait.
+#[inline]
 pub(crate) fn load_at_once(table: &Table, place: &Place) -> Option<Loaded> {
     let log = &table.log;
     let record = log.backend()?.get_at_once(&place.address(table))?;
     let applied = log.is_current().then(|| log.position()).flatten()?;
+    let start = Start::read(&record.basis).ok()?;
     // Another log may be on the network, and news that we have yet to apply would count against it.
-    RecordMeta::only_date(&record.basis)
-        .filter(|it| it.epoch == applied.epoch && it.sequence <= applied.sequence)?;
-    let verified_at = revision::now();
-    let (meta, dates) = RecordMeta::decode(&record.basis, log).ok()?;
+    let &[since] = &start.logs[..] else {
+        return None;
+    };
+    (since.epoch == applied.epoch && since.sequence <= applied.sequence).then_some(())?;
+    let (verified_at, mut dates) = (revision::now(), Dates::new());
+    let meta = start.finish(table, &mut dates).ok()?;
     dates
         .iter()
         .all(|(of, _)| Arc::ptr_eq(of, log))
         .then_some(())?;
-    let is_unmoved = dates.iter().all(|(log, since)| log.ends_at(*since));
-    let mut examined = [Ok((
-        Examined {
-            meta,
-            invalidated: Vec::new(),
-            verified_at,
-        },
-        dates,
-    ))];
-    if !is_unmoved {
-        ask_log(table, log, &mut examined);
+    let mut examined = Examined::new(meta, verified_at);
+    if !log.ends_at(since) {
+        let mut all = [Ok((examined, dates))];
+        ask_log(table, log, &mut all);
+        let [asked] = all;
+        examined = asked.ok().filter(|it| it.0.invalidated.is_empty())?.0;
     }
-    let [examined] = examined;
-    let (examined, _) = examined.ok()?;
-    examined.invalidated.is_empty().then_some(Loaded {
+    Some(Loaded {
         record: Some(record),
         examined: Ok(examined),
     })
@@ -148,9 +158,12 @@ fn examine_all<'a>(
     table: &Table,
     records: impl Iterator<Item = Result<&'a Record, Reason>>,
 ) -> Few<Result<Examined, Reason>> {
-    let decoded: Few<_> = records
-        .map(|record| RecordMeta::decode(&record?.basis, &table.log))
-        .collect();
+    let decode = |record: Result<&Record, Reason>| {
+        let mut dates = Dates::new();
+        let meta = Start::read(&record?.basis)?.finish(table, &mut dates)?;
+        Ok((meta, dates))
+    };
+    let decoded: Few<_> = records.map(decode).collect();
     let mut logs = Few::<Arc<LogFollower>>::new();
     for (log, since) in decoded.iter().flatten().flat_map(|(_, dates)| dates) {
         log.catch_up_to(*since);
@@ -160,16 +173,7 @@ fn examine_all<'a>(
     }
     // Later invalidations reach the invalidation table through the followers.
     let verified_at = revision::now();
-    let examined = |(meta, dates)| {
-        (
-            Examined {
-                meta,
-                invalidated: Vec::new(),
-                verified_at,
-            },
-            dates,
-        )
-    };
+    let examined = |(meta, dates)| (Examined::new(meta, verified_at), dates);
     let mut all: Few<_> = decoded.into_iter().map(|it| it.map(examined)).collect();
     for log in &logs {
         ask_log(table, log, &mut all);

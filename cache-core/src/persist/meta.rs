@@ -1,36 +1,23 @@
-//! What a record says of its value: the bytes of `Record::basis`. `docs/records.md` has the layout.
+//! What a record says of its value, and how that becomes the bytes of `Record::basis`.
+//! `docs/records.md` has the layout.
 
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 use crate::{
-    Error, ErrorKind, Key,
+    Error, ErrorKind,
     base::{
-        cause::{Cause, Reason},
-        clock::{self, NEVER, Time},
+        clock::{self, Time},
         hashing,
     },
-    format::{
-        backend::{Position, error},
-        codec::{Digest, Extra},
-    },
-    graph::{
-        Arguments, Dependency, Distinct, Identity, ItemState, Owner, VersionList, VersionRead,
-    },
-    revision::{LogFollower, primary},
-    table::site,
+    format::{backend::error, codec::Digest},
+    graph::{Arguments, Dependency, Distinct, ItemState, Owner, VersionList, VersionRead},
 };
 
-const FORMAT: u8 = 1;
+pub(super) const FORMAT: u8 = 1;
 /// Versions can't be widened as paths can, so a long chain of different ones isn't persisted.
 const MAX_VERSION_DEPTH: u32 = 64;
-/// A record from further in the future than this shows that the clock was set back since.
-const CLOCK_TOLERANCE: u64 = 1_000_000_000;
-
-/// The logs that a record is dated by, each with its position then.
-pub(super) type Dates = SmallVec<[(Arc<LogFollower>, Position); 1]>;
-
 /// Epoch and sequence number.
 type Log = (u64, u64);
 /// Whether it is a named cache, its name, its code, and its log.
@@ -52,20 +39,20 @@ type Layout<'a> = (
 type Few<T> = SmallVec<[T; 2]>;
 /// What the first layout can't say of a version: its place in the list and in its owner's tuple,
 /// how its arguments came about, its object, and the parameters of computed arguments.
-type VersionDetail<'a> = (usize, u8, u8, u64, &'a [u8]);
+pub(super) type VersionDetail<'a> = (usize, u8, u8, u64, &'a [u8]);
 
-const PATH: u8 = 0;
-const BRANCH: u8 = 1;
-const MARK: u8 = 2;
-const PRESENT: u8 = 3;
-const AWAITED: u8 = 4;
-const ABSENT: u8 = 5;
+pub(super) const PATH: u8 = 0;
+pub(super) const BRANCH: u8 = 1;
+pub(super) const MARK: u8 = 2;
+pub(super) const PRESENT: u8 = 3;
+pub(super) const AWAITED: u8 = 4;
+pub(super) const ABSENT: u8 = 5;
 
-pub(crate) struct RecordMeta {
+pub(crate) struct RecordMeta<D = Vec<Dependency>> {
     pub(crate) digest: Digest,
     pub(crate) began: Time,
     pub(crate) deadline: Time,
-    pub(crate) dependencies: Arc<[Dependency]>,
+    pub(crate) dependencies: D,
     pub(crate) reads: Vec<StoredRead>,
 }
 
@@ -133,7 +120,7 @@ impl StoredRead {
         Some((place, self.element, kind, self.object, parameters))
     }
 
-    fn add_detail(&mut self, (_, element, kind, object, parameters): VersionDetail<'_>) {
+    pub(super) fn add_detail(&mut self, (_, element, kind, object, parameters): VersionDetail<'_>) {
         (self.element, self.object) = (element, object);
         self.arguments = match kind {
             0 => StoredArguments::Plain,
@@ -161,7 +148,7 @@ fn number<T>(
         .map_or(next, |(known, _)| known.0)
 }
 
-impl RecordMeta {
+impl RecordMeta<Arc<[Dependency]>> {
     /// Dates the meta with the present position of each log that it depends on. It may block.
     pub(super) fn encode(&self) -> Result<Vec<u8>, Error> {
         let (mut followers, mut owners) = (Distinct::default(), Distinct::default());
@@ -228,111 +215,5 @@ impl RecordMeta {
             details.collect::<Vec<_>>(),
         ))
         .map_err(|cause| error(ErrorKind::Encoding, cause))
-    }
-
-    /// The position that a record is dated by, if it has exactly one log.
-    pub(super) fn only_date(bytes: &[u8]) -> Option<Position> {
-        let start = postcard::take_from_bytes::<(u8, u64, u64, u64, usize, Log)>(bytes);
-        let (format, .., logs, (epoch, sequence)) = start.ok()?.0;
-        ((format, logs) == (FORMAT, 1)).then_some(Position { epoch, sequence })
-    }
-
-    /// Reads the meta of a record in the store `own`, with the logs that it is dated by.
-    pub(super) fn decode(bytes: &[u8], own: &Arc<LogFollower>) -> Result<(Self, Dates), Reason> {
-        let layout =
-            (bytes.first() == Some(&FORMAT)).then(|| postcard::take_from_bytes(bytes).ok());
-        let unknown = || Cause::CodeChanged.about("the record has another format");
-        let (layout, rest): (Layout<'_>, _) = layout.flatten().ok_or_else(unknown)?;
-        let (_, emitted, began, deadline, logs, owners, dependencies, versions) = layout;
-        let extra = Extra::from_bytes(rest);
-        let digest = Digest { emitted, extra };
-
-        let (began, deadline) = (clock::from_wall(began), clock::from_wall(deadline));
-        if deadline != NEVER && began > clock::now() + CLOCK_TOLERANCE {
-            return Err(Cause::Unproven.about("the clock was set back"));
-        }
-        let mut dated = Dates::new();
-        // Functions and global paths are the primary store's; a named cache may be in any.
-        let mut follower_of = |log: usize, of_set: bool| {
-            let &(epoch, sequence) = logs.get(log).ok_or_else(unknown)?;
-            let follower = match own.position() {
-                _ if !of_set => primary().clone(),
-                Some(at) if at.epoch == epoch => own.clone(),
-                _ => LogFollower::with_epoch(epoch)
-                    .ok_or_else(|| Cause::Unproven.about("a log is gone"))?,
-            };
-            let since = Position { epoch, sequence };
-            if !dated
-                .iter()
-                .any(|(known, at)| Arc::ptr_eq(known, &follower) && *at == since)
-            {
-                dated.push((follower.clone(), since));
-            }
-            Ok::<_, Reason>(follower)
-        };
-
-        let owners = owners.into_iter().map(|(is_set, name, code, log)| {
-            let follower = follower_of(log, is_set)?;
-            if is_set {
-                return Ok(Identity::of_set(name, follower));
-            }
-            let identity = site::find(name).map(|site| site.known().identity.clone());
-            let changed = || Cause::CodeChanged.about(format_args!("function {name}"));
-            identity
-                .filter(|identity| identity.code == code)
-                .ok_or_else(changed)
-        });
-        let owners = owners.collect::<Result<Few<_>, Reason>>()?;
-        let dependencies = dependencies.into_iter().map(|(kind, index, tag, path)| {
-            let path = || Key::from_bytes(path).ok_or_else(unknown);
-            let owner = || owners.get(index).cloned().ok_or_else(unknown);
-            match kind {
-                PATH => follower_of(index, false).and(path()).map(Dependency::Path),
-                BRANCH => follower_of(index, false)
-                    .and(path())
-                    .map(Dependency::Branch),
-                MARK => Ok(Dependency::Tag(owner()?, tag)),
-                PRESENT => Ok(Dependency::Item(owner()?, path()?, ItemState::Present(tag))),
-                AWAITED => Ok(Dependency::Item(owner()?, path()?, ItemState::Awaited(tag))),
-                ABSENT => Ok(Dependency::Item(owner()?, path()?, ItemState::Absent)),
-                _ => Err(unknown()),
-            }
-        });
-        let dependencies = dependencies.collect::<Result<_, Reason>>()?;
-        let reads = versions
-            .into_iter()
-            .map(|(owner, function, args, version)| StoredRead {
-                owner: owner.into(),
-                function: function.into(),
-                args: args.into(),
-                version: version.into(),
-                element: 0,
-                object: 0,
-                arguments: StoredArguments::Plain,
-            });
-        let mut reads: Vec<_> = reads.collect();
-        if let Some(details) = rest
-            .get(extra.to_bytes().len()..)
-            .filter(|rest| !rest.is_empty())
-        {
-            let details: Vec<VersionDetail<'_>> =
-                postcard::from_bytes(details).map_err(|_| unknown())?;
-            for detail in details {
-                reads
-                    .get_mut(detail.0)
-                    .ok_or_else(unknown)?
-                    .add_detail(detail);
-            }
-        }
-        Ok((
-            Self {
-                digest,
-                began,
-                deadline,
-                dependencies,
-                reads,
-            },
-            dated,
-        ))
     }
 }

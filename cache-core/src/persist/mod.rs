@@ -1,5 +1,6 @@
 //! Results in a store: where they are, writing them, and reading them back. All of this may block.
 
+mod decode;
 pub(crate) mod lease;
 mod load;
 mod meta;

@@ -289,6 +289,7 @@ impl LogFollower {
     }
 
     /// The point in the log up to which the invalidation table has everything.
+    #[inline]
     pub(crate) fn position(&self) -> Option<Position> {
         match self.backend {
             Some(_) => *self.position.lock(),

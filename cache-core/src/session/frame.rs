@@ -10,15 +10,9 @@ use std::{
 
 use super::recursion::Recursion;
 use crate::{
-    base::{
-        clock::{NEVER, Time},
-        registry::Registry,
-        shared::Shared,
-        sync::Mutex,
-        wait::Heartbeat,
-    },
-    graph::{Dependency, Edge, EntryHeader, Identity, InnerCall, Origin, ReadSet},
-    revision,
+    base::{clock::NEVER, registry::Registry, shared::Shared, sync::Mutex, wait::Heartbeat},
+    graph::{Dependency, Edge, Identity, InnerCall, Origin, ReadSet},
+    revision::{self, Revision},
 };
 
 pub(crate) struct Frame {
@@ -70,9 +64,10 @@ impl Frame {
         (table, hash): (usize, u64),
         parameters: Box<[Origin]>,
     ) -> Arc<Self> {
-        let (outer, is_recursive) = Self::place_below(parent.as_ref(), table);
+        let outer = parent.as_ref().and_then(|it| it.outermost_calls().next());
+        let is_recursive = outer.is_some_and(|outer| outer.outermost_call_of(table).is_some());
         Arc::new(Self {
-            outer,
+            outer: outer.cloned(),
             parent,
             is_recursive,
             owner,
@@ -93,39 +88,12 @@ impl Frame {
         })
     }
 
-    /// `outer` and `is_recursive` for a call of `table` from `parent`.
-    #[inline]
-    fn place_below(parent: Option<&Arc<Self>>, table: usize) -> (Option<Arc<Self>>, bool) {
-        let outer = parent.and_then(|parent| parent.outermost_calls().next());
-        (
-            outer.cloned(),
-            outer.is_some_and(|outer| outer.outermost_call_of(table).is_some()),
-        )
-    }
-
-    /// Makes a frame that was closed blank that of another call, whose run begins now.
-    #[inline]
-    pub(crate) fn reuse(
-        &mut self,
-        parent: Option<&Arc<Self>>,
-        owner: &'static Identity,
-        (table, hash): (usize, u64),
-        deadline: Time,
-    ) {
-        (self.outer, self.is_recursive) = Self::place_below(parent, table);
-        (self.parent, self.owner) = (parent.cloned(), Shared::Static(owner));
-        (self.table, self.hash, *self.is_listed.get_mut()) = (table, hash, false);
-        let state = self.state.get_mut();
-        (state.phase, state.reads.started, state.reads.deadline) =
-            (Phase::Running, revision::now(), deadline);
-    }
-
-    /// Lets go of its callers, and tells whether it is still blank. A `CallContext` may have been
-    /// used after the run.
-    #[inline]
-    pub(crate) fn detach(&mut self) -> bool {
-        (self.outer, self.parent) = (None, None);
-        *self.unanswered.get_mut() == 0 && self.state.get_mut().reads.is_blank()
+    /// A frame for a run of the same key that has none, and has read nothing since `started`.
+    pub(crate) fn stand_in(&self, started: Revision) -> Arc<Self> {
+        let place = (self.table, self.hash);
+        let frame = Self::new(None, self.owner.clone(), place, Box::default());
+        frame.with_state(|state| (state.phase, state.reads.started) = (Phase::Running, started));
+        frame
     }
 
     #[inline]
@@ -163,13 +131,6 @@ impl Frame {
             mem::replace(&mut state.reads, reads)
         });
         if can_be_invalidated {
-            self.list_with_callers();
-        }
-    }
-
-    #[inline]
-    pub(crate) fn list_if_keyed(self: &Arc<Self>) {
-        if self.owner.is_keyed {
             self.list_with_callers();
         }
     }
@@ -238,20 +199,6 @@ impl Frame {
         let mut reads = mem::replace(&mut state.reads, ReadSet::new());
         reads.is_uncacheable |= has_unanswered;
         (reads, state.recursion.take())
-    }
-
-    /// Ends the run and gives its result's header, if it read nothing, nothing was invalidated
-    /// meanwhile, and its deadline `is_far`.
-    #[inline]
-    pub(crate) fn close_if_blank(&self, is_far: impl FnOnce(Time) -> bool) -> Option<EntryHeader> {
-        let is_answered = self.unanswered.load(Acquire) == 0;
-        let state = &mut *self.state.lock();
-        let reads = &state.reads;
-        let is_blank = is_answered && reads.is_blank() && state.recursion.is_none();
-        (is_blank && reads.started == revision::now() && is_far(reads.deadline)).then(|| {
-            state.phase = Phase::Closed;
-            EntryHeader::new(self.hash, reads.started, reads.deadline, None)
-        })
     }
 
     /// Takes what has been read, and leaves the frame ready to start again.

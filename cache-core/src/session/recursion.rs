@@ -4,6 +4,7 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use foldhash::HashSet;
 use hashbrown::HashTable;
+use smallvec::SmallVec;
 
 use super::{
     Frame, SessionState,
@@ -45,15 +46,15 @@ impl FrameState {
 }
 
 impl Frame {
-    /// Takes charge of a pinned entry. Returns `false` if this call has ended.
+    /// Takes charge of pinned entries. Returns `false` if this call has ended.
     #[inline]
-    pub(crate) fn keep_pinned(&self, entry: &Entry) -> bool {
-        self.with_state(|state| {
-            state
-                .recursion()
-                .map(|it| it.pinned.push(entry.clone()))
-                .is_some()
-        })
+    pub(crate) fn keep_pinned(&self, entries: &mut SmallVec<[Entry; 1]>) -> bool {
+        let keep = |Recursion { pinned, .. }: &mut Recursion| match pinned.is_empty() {
+            true => *pinned = std::mem::take(entries).into_vec(),
+            false => pinned.extend(entries.drain(..)),
+        };
+        self.with_state(|state| state.recursion().map(keep))
+            .is_some()
     }
 
     pub(crate) fn keep_private(&self, entry: &Entry, oldest_read: Time, session: &SessionState) {

@@ -21,6 +21,13 @@ use crate::{
 
 sync::thread_local! {
     static CURRENT: Cell<*const Scope<'static>> = const { Cell::new(ptr::null()) };
+    /// The function whose runs have begun within `CURRENT` and have yet to enter their scopes.
+    static DEFERRED: Cell<Option<&'static dyn Defers>> = const { Cell::new(None) };
+}
+
+/// A function whose runs may put off their scopes until something looks at the thread's.
+pub(crate) trait Defers {
+    fn enter_deferred(&self);
 }
 
 /// What is wanted of a call.
@@ -92,7 +99,7 @@ pub(crate) struct Scope<'a> {
     pub(crate) helper: Option<&'a Arc<HelperCall>>,
     entered_by: EnteredBy,
     /// The async task that was running when the session was entered.
-    task: Option<u64>,
+    task: Option<host::TaskId>,
     outer: Option<&'a Scope<'a>>,
 }
 
@@ -117,7 +124,33 @@ pub(crate) enum SessionFor<'a> {
 
 #[inline(always)]
 pub(crate) fn is_empty() -> bool {
-    CURRENT.with(Cell::get).is_null()
+    CURRENT.with(Cell::get).is_null() & DEFERRED.with(Cell::get).is_none()
+}
+
+#[inline(always)]
+pub(crate) fn defer(function: Option<&'static dyn Defers>) {
+    DEFERRED.with(|deferred| deferred.set(function));
+}
+
+#[inline(always)]
+pub(crate) fn is_deferred_by(function: &impl Defers) -> bool {
+    DEFERRED
+        .with(Cell::get)
+        .is_some_and(|it| ptr::addr_eq(it, function))
+}
+
+/// The innermost scope, once all that were deferred have been entered.
+#[inline(always)]
+fn current() -> *const Scope<'static> {
+    #[cold]
+    #[inline(never)]
+    fn enter_deferred() {
+        DEFERRED.with(Cell::take).inspect(|it| it.enter_deferred());
+    }
+    if DEFERRED.with(Cell::get).is_some() {
+        enter_deferred();
+    }
+    CURRENT.with(Cell::get)
 }
 
 #[inline(always)]
@@ -133,7 +166,7 @@ pub(crate) fn with<T>(look: impl FnOnce(&Scope<'_>) -> T) -> T {
     };
     // SAFETY: the pointer is set only by `Scope::enter_until`, to a scope that stays in place until
     // it is left. It can't be left during `look`, and the reference can't leave `look`.
-    look(unsafe { CURRENT.with(Cell::get).as_ref() }.unwrap_or(&EMPTY))
+    look(unsafe { current().as_ref() }.unwrap_or(&EMPTY))
 }
 
 /// Makes the running cached call, if any, uncacheable.
@@ -241,25 +274,9 @@ impl<'a> Scope<'a> {
             }
     }
 
-    /// The scope of a sync body that is called from this plain one.
-    #[inline]
-    pub(crate) fn of_plain_body<'b>(
-        &self,
-        session: &'b SessionRef,
-        frame: &'b Arc<Frame>,
-    ) -> Scope<'b> {
-        let task = if self.session.is_some() {
-            self.task
-        } else {
-            host::current_task()
-        };
-        Scope {
-            session: Some(session),
-            frame: Some(frame),
-            entered_by: EnteredBy::SyncBody,
-            task,
-            ..Scope::default()
-        }
+    /// The same scope for a body that began in `task`.
+    pub(crate) fn begun_in(self, task: Option<host::TaskId>) -> Self {
+        Self { task, ..self }
     }
 
     /// Makes this the thread's scope until [`Self::leave`].
@@ -270,7 +287,7 @@ impl<'a> Scope<'a> {
     #[inline]
     pub(crate) unsafe fn enter_until(&mut self) {
         // SAFETY: the outer scope is left after this one.
-        self.outer = unsafe { CURRENT.with(Cell::get).as_ref() };
+        self.outer = unsafe { current().as_ref() };
         CURRENT.with(|current| current.set(ptr::from_ref(self).cast()));
     }
 

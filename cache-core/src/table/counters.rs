@@ -3,7 +3,7 @@
 use std::{
     sync::{
         LazyLock,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicU8, AtomicU64, Ordering::Relaxed},
     },
     thread,
     time::Duration,
@@ -15,7 +15,7 @@ use crate::{base::cause::Cause, memory::Pin};
 
 /// After a run of less than this many nanoseconds, only one run in [`SAMPLE`] is timed.
 const SHORT_RUN: u64 = 5_000;
-const SAMPLE: u64 = 32;
+const SAMPLE: u8 = 32;
 
 pub(crate) struct Counters {
     hits: Box<[CachePadded<Stripe>]>,
@@ -45,7 +45,7 @@ pub(crate) struct Rare {
     pub(crate) compute_nanos: Counter,
     timed_runs: Counter,
     /// How many runs go untimed before the next is timed, plus one. 0 while all are timed.
-    until_sample: AtomicU64,
+    until_sample: AtomicU8,
 }
 
 #[derive(Default)]
@@ -93,7 +93,7 @@ impl Counters {
     /// For how many runs the one that begins now stands, if it is to be timed. The clock would take
     /// longer than many bodies do. A race here only shifts the sample.
     #[inline]
-    pub(crate) fn sample(&self) -> Option<u64> {
+    pub(crate) fn sample(&self) -> Option<u8> {
         match self.rare.until_sample.load(Relaxed) {
             0 => Some(1),
             1 => {
@@ -107,16 +107,18 @@ impl Counters {
         }
     }
 
-    pub(crate) fn note_run_time(&self, nanos: u64, runs: u64) {
-        let rare = &self.rare;
+    /// A recursive run is slow by the sum of those below it, and so doesn't end the sampling.
+    pub(crate) fn note_run_time(&self, nanos: u64, runs: u8, is_recursive: bool) {
+        let (rare, runs) = (&self.rare, u64::from(runs));
         // A slow run among fast ones is an exception, and stands for itself alone.
         let is_short = nanos < SHORT_RUN;
         rare.compute_nanos
             .add(if is_short { nanos * runs } else { nanos });
         rare.timed_runs.add(if is_short { runs } else { 1 });
-        if !is_short || runs == 1 {
-            rare.until_sample
-                .store(if is_short { SAMPLE } else { 0 }, Relaxed);
+        match is_short {
+            true if runs == 1 => rare.until_sample.store(SAMPLE, Relaxed),
+            false if !is_recursive => rare.until_sample.store(0, Relaxed),
+            _ => {}
         }
     }
 

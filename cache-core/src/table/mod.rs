@@ -17,7 +17,7 @@ use std::{
     time::Duration,
 };
 
-use crossbeam_utils::CachePadded;
+use smallvec::{SmallVec, smallvec};
 
 pub use self::settings::Settings;
 use self::{counters::Counters, flights::Flights, janitor::Holder, refreshes::Refreshes};
@@ -30,7 +30,7 @@ use crate::{
         sync::Mutex,
         wait::{POOL_LIMIT, Wait, Waiter},
     },
-    graph::{Dependencies, Entry, EntryHeader, EntryType, Identity, ListItem, Owner},
+    graph::{Dependencies, Entry, EntryHeader, EntryType, Identity, ListItem, Owner, SessionRead},
     memory::{Bounds, Insertion, Memory, Pin},
     revision::{self, LogFollower},
     session::{CallKey, Frame},
@@ -46,7 +46,7 @@ const SHARED_NODES: usize = 256;
 const MIN_POOL_LIMIT: Duration = Duration::from_millis(30);
 
 pub(crate) struct Table {
-    pub(crate) memory: Memory,
+    pub(crate) memory: Memory<Flights>,
     pub(crate) seed: u64,
     pub(crate) log: Arc<LogFollower>,
     pub(crate) has_store: bool,
@@ -57,7 +57,6 @@ pub(crate) struct Table {
     /// Its name in stores.
     pub(crate) name: Box<str>,
     pub(crate) settings: Settings,
-    pub(crate) flights: CachePadded<Flights>,
     pub(crate) refreshes: Refreshes,
     pub(crate) describe_key: OnceLock<Describe>,
     /// The `ttl` of a function whose calls can be plain, once its first miss has shown that.
@@ -66,7 +65,7 @@ pub(crate) struct Table {
     /// routes follow its parameters.
     pub(crate) has_seen_other_handle: AtomicBool,
     warn_of_short_ttl: Once,
-    /// Recent nodes that are nothing but versions, by the hash of the first, for later results to share.
+    /// Recent nodes, by the hash of their first version, for later results to share.
     version_nodes: Mutex<Vec<Weak<Dependencies>>>,
     sweeps: Sweeps,
 }
@@ -111,7 +110,6 @@ impl Table {
             identity,
             name: name.into(),
             settings,
-            flights: CachePadded::default(),
             refreshes: Refreshes::default(),
             describe_key: OnceLock::new(),
             plain_ttl: OnceLock::new(),
@@ -253,13 +251,18 @@ impl Table {
             },
         );
         if header.deadline != NEVER || header.timers().is_some() {
-            // A sweep that raises it after this look will find the entry, by memory's lock.
-            let (free_at, next) = (self.free_at(header), &self.sweeps.next_expiry);
-            if free_at < next.load(SeqCst) {
-                next.fetch_min(free_at, SeqCst);
-            }
+            self.note_expiry(self.free_at(header));
         }
         is_in
+    }
+
+    /// Call it once an entry that can be freed at `time` is in memory. A sweep that raises the next
+    /// expiry after this look will then find the entry, by memory's lock.
+    #[inline]
+    pub(crate) fn note_expiry(&self, time: Time) {
+        if time < self.sweeps.next_expiry.load(SeqCst) {
+            self.sweeps.next_expiry.fetch_min(time, SeqCst);
+        }
     }
 
     /// The same for the result of a call. Within a recursion it is pinned until the outermost call returns.
@@ -273,15 +276,18 @@ impl Table {
     ) -> bool {
         let is_pinned = call.is_recursive && self.settings.pins_recursion();
         let is_in = self.remember(entry, (weight, is_pinned), oldest_read, None);
-        if is_in
-            && is_pinned
-            && !call
-                .outermost_call_of(self.address())
-                .is_some_and(|it| it.keep_pinned(entry))
-        {
-            self.memory.unpin(vec![entry.clone()]);
+        if is_in && is_pinned {
+            self.keep_pinned(call, smallvec![entry.clone()]);
         }
         is_in
+    }
+
+    /// Leaves pinned entries with the outermost call of this function above `call`, if that still runs.
+    pub(crate) fn keep_pinned(&self, call: &Arc<Frame>, mut entries: SmallVec<[Entry; 1]>) {
+        let outermost = call.outermost_call_of(self.address());
+        if !outermost.is_some_and(|it| it.keep_pinned(&mut entries)) {
+            self.memory.unpin(entries.into_vec());
+        }
     }
 
     fn may_replace(&self, old: &EntryHeader, oldest_read: Time) -> bool {
@@ -296,22 +302,31 @@ impl Table {
         old.map_or(true, |old| self.may_replace(&old.header, oldest_read))
     }
 
-    /// `node`, or an equal one that other entries have already if it is nothing but versions.
-    pub(crate) fn share(&self, node: Dependencies) -> Arc<Dependencies> {
-        let first = node.version_items().first().and_then(ListItem::as_read);
-        let Some(first) = first.filter(|_| node.is_only_versions()) else {
+    /// `node`, with as much in common with earlier ones as can be: all of it if it is nothing but
+    /// versions, and else its list if that has only the function's `own` versions.
+    pub(crate) fn share(&self, mut node: Dependencies, own: &[SessionRead]) -> Arc<Dependencies> {
+        let (items, is_only_versions) = (node.version_items(), node.is_only_versions());
+        let is_own = |it: &ListItem| {
+            it.as_read()
+                .is_some_and(|it| own.iter().any(|own| Arc::ptr_eq(it, &own.read)))
+        };
+        let is_only_own = items.iter().all(is_own);
+        let first = items.first().and_then(ListItem::as_read);
+        let Some(first) = first.filter(|_| is_only_versions || is_only_own) else {
             return Arc::new(node);
         };
         let at = first.slot.hash as usize % SHARED_NODES;
         let latest = self.version_nodes.lock().get(at).and_then(Weak::upgrade);
-        latest
-            .filter(|latest| latest.has_same_versions(&node))
-            .unwrap_or_else(|| {
-                let (node, mut nodes) = (Arc::new(node), self.version_nodes.lock());
-                nodes.resize(SHARED_NODES, Weak::new());
-                nodes[at] = Arc::downgrade(&node);
-                node
-            })
+        if let Some(latest) = latest.filter(|latest| latest.has_same_versions(&node)) {
+            if is_only_versions && latest.is_only_versions() {
+                return latest;
+            }
+            node.versions.clone_from(&latest.versions);
+        }
+        let (node, mut nodes) = (Arc::new(node), self.version_nodes.lock());
+        nodes.resize(SHARED_NODES, Weak::new());
+        nodes[at] = Arc::downgrade(&node);
+        node
     }
 
     /// The janitor's round: it calls `sweep` if there is reason to, and frees what has been removed.
@@ -378,7 +393,7 @@ impl Holder for Table {
 pub fn check_invariants(is_idle: bool) -> Result<(), String> {
     janitor::holders().iter().try_for_each(|holder| {
         let table = holder.table();
-        let flights = (!is_idle || table.flights.is_empty())
+        let flights = (!is_idle || table.memory.lock().flights().is_empty())
             .then_some(())
             .ok_or("a flight is left");
         table

@@ -308,11 +308,16 @@ fn look(
                 };
             }
         });
+    // A single version keeps its type, which makes a hit quicker.
+    let of_type = (model.versions.len() != 1).then(|| {
+        let count = model.versions.len();
+        quote!(as [&dyn __vc::OwnVersion; #count])
+    });
     quote! {
         #call
         #repeat
         #(#reads)*
-        let #found = #function.find(#unanswered, &[#(&#versions),*], #parameters);
+        let #found = #function.find(#unanswered, [#(&#versions),*] #of_type, #parameters);
     }
 }
 

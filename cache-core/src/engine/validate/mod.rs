@@ -61,7 +61,7 @@ impl Verdict {
 pub(super) fn is_valid_shallow(
     table: &Table,
     header: &EntryHeader,
-    own: &[&dyn OwnVersion],
+    own: &[&(impl OwnVersion + ?Sized)],
 ) -> bool {
     // The store comes first: its invalidations are in the table by the time we look there.
     let mut limit = if table.has_store {

@@ -8,10 +8,11 @@ use super::{Caller, Verdict};
 use crate::{
     base::{
         cause::Cause,
-        clock::{self, NEVER, Time},
+        clock::{NEVER, Time},
         dyn_key::DynKey,
         wait::Wait,
     },
+    engine::ReadTime,
     graph::{
         Arguments, EntryHeader, HandleSource, KeptHandle, ListItem, Parameter, Reader, Reread,
         Route, SessionRead, Slot, VersionRead,
@@ -198,11 +199,7 @@ pub(super) async fn read(
         Turn::Yours(claim) => claim,
         Turn::Busy(..) => return Err(NoValue::MustWait),
     };
-    let at = if caller.table.has_store || session.generation() > 0 {
-        clock::now()
-    } else {
-        clock::latest_read()
-    };
+    let time = ReadTime::before_read(caller.table, session.generation() > 0);
     let value = call(
         caller,
         reader,
@@ -212,22 +209,10 @@ pub(super) async fn read(
     )
     .await?;
     let read = match value {
-        Some(value) => {
-            let read_at = if caller.table.has_store {
-                at
-            } else {
-                clock::now()
-            };
-            clock::note_read(read_at);
-            Arc::new(VersionRead {
-                slot: slot.clone(),
-                value,
-                read_at,
-            })
-        }
+        Some(value) => time.new_read(slot.clone(), value),
         None => old.ok_or(NoValue::Unreadable)?.clone(),
     };
-    Ok(claim.finish(SessionRead { read, at }, through))
+    Ok(claim.finish(SessionRead { read, at: time.at }, through))
 }
 
 /// Reads the slot of `old` through these very handles, apart from the session.

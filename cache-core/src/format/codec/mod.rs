@@ -199,8 +199,13 @@ pub(crate) fn unordered_digest<T: Serialize + ?Sized>(value: &T) -> Option<u128>
 
 /// What a key or version is in a store: what it serializes to, then 16 bytes for how it hashes.
 pub(crate) fn identify<T: Serialize + Hash>(key: &T) -> Option<Vec<u8>> {
+    identify_hashed(key, hashing::stable(key))
+}
+
+/// The same for a caller that has the key's stable hash.
+pub(crate) fn identify_hashed<T: Serialize>(key: &T, stable_hash: u128) -> Option<Vec<u8>> {
     let mut bytes = write(key, Encoding::MessagePack)?;
-    bytes.extend_from_slice(&hashing::stable(key).to_le_bytes());
+    bytes.extend_from_slice(&stable_hash.to_le_bytes());
     Some(bytes)
 }
 

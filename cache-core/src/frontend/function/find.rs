@@ -138,15 +138,15 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
 
     /// Looks for the result. `parameters` are the call's skipped parameters and handles.
     #[inline]
-    pub fn find<C: Calling>(
+    pub fn find<C: Calling, O: OwnVersion + ?Sized, const N: usize>(
         self,
         unanswered: Unanswered<C>,
-        versions: &[&dyn OwnVersion],
+        versions: [&O; N],
         parameters: &[Parameter<'_>],
     ) -> Found<S, Q::Owned> {
-        let hit = match (self.intent, versions) {
-            (Intent::Call, []) => hot_without_versions(self.instance, self.key),
-            (Intent::Call, _) => hot(self.instance, self.key, versions),
+        let hit = match self.intent {
+            Intent::Call if N == 0 => hot_without_versions(self.instance, self.key),
+            Intent::Call => hot(self.instance, self.key, &versions),
             _ => None,
         };
         let wait = if C::IS_ASYNC {
@@ -156,7 +156,7 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
         };
         let found = match hit {
             Some(value) => Found::Answer(S::result(value)),
-            None => self.find_further(wait, versions, parameters),
+            None => self.find_further(wait, &versions.map(O::erased), parameters),
         };
         unanswered.0.finish();
         found
@@ -198,17 +198,17 @@ pub(super) fn hot_without_versions<Q: Borrowed, V: Any + Clone>(
     instance: &Instance,
     key: Q,
 ) -> Option<V> {
-    hot(instance, key, &[])
+    hot::<Q, V, dyn OwnVersion>(instance, key, &[])
 }
 
 #[inline(always)]
-fn hot<Q: Borrowed, V: Any + Clone>(
+fn hot<Q: Borrowed, V: Any + Clone, O: OwnVersion + ?Sized>(
     instance: &Instance,
     key: Q,
-    versions: &[&dyn OwnVersion],
+    versions: &[&O],
 ) -> Option<V> {
     let table = &instance.table;
-    engine::fetch_hot::<Q::Owned, V>(
+    engine::fetch_hot::<Q::Owned, V, O>(
         table,
         hashing::quick(table.seed, &key),
         |other| key.matches(other),

@@ -198,7 +198,8 @@ impl<S: Shape, K: Owned> Miss<S, K> {
             .key()
             .get::<K>()
             .expect("a table has keys of one type");
-        let (stable_hash, bytes) = (hashing::stable(key), codec::identify(key));
+        let stable_hash = hashing::stable(key);
+        let bytes = codec::identify_hashed(key, stable_hash);
         self.stage.persist(
             S::Value::codec::<K>().0,
             stable_hash,

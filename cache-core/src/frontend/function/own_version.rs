@@ -21,9 +21,10 @@ use crate::{
         dyn_key::DynKey,
         wait::{Heartbeat, Wait, complete},
     },
-    engine::{OwnSlot, OwnTurn, OwnVersion, PendingRead},
-    graph::{Entry, SessionRead, Slot, SlotId, SlotKey, VersionRead},
-    session::{SessionRef, Through, scope},
+    engine::{OwnSlot, OwnTurn, OwnVersion, ReadTime},
+    graph::{EntryHeader, SessionRead, Slot, SlotId, SlotKey, VersionRead},
+    memory,
+    session::{Claim, SessionRef, Through, scope},
     table::site::Instance,
 };
 
@@ -128,7 +129,7 @@ enum OwnValue<T> {
     Skipped,
     InSession(SessionRead),
     /// It was read with no session.
-    Fresh(T, PendingRead),
+    Fresh(T, ReadTime),
 }
 
 impl<'a, A: Borrowed> Asked<'a, A> {
@@ -155,16 +156,15 @@ impl<'a, A: Borrowed> Asked<'a, A> {
         }
     }
 
+    /// The time of the read, if the call has no session to ask.
     #[inline(always)]
-    fn turn(&self, intent: scope::Intent, wait: Wait, blocks: bool) -> OwnTurn {
-        if intent == scope::Intent::Call && scope::is_empty() {
-            return OwnTurn::Read(PendingRead::new(&self.instance.table, false, None));
-        }
-        self.turn_in_scope(intent, wait, blocks)
+    fn if_alone(&self, intent: scope::Intent) -> Option<ReadTime> {
+        let is_alone = intent == scope::Intent::Call && scope::is_empty();
+        is_alone.then(|| ReadTime::before_read(&self.instance.table, false))
     }
 
     #[inline(never)]
-    fn turn_in_scope(self, intent: scope::Intent, wait: Wait, blocks: bool) -> OwnTurn {
+    fn turn(self, intent: scope::Intent, wait: Wait, blocks: bool) -> OwnTurn {
         let (table, args) = (&self.instance.table, |args: &dyn DynKey| {
             self.has_args(args)
         });
@@ -192,17 +192,16 @@ impl<'a, A: Borrowed> Asked<'a, A> {
             .await
     }
 
+    #[inline]
     fn to_read<T: Owned>(
         self,
-        pending: &PendingRead,
+        time: ReadTime,
         value: &T,
-        like: Option<&Entry>,
+        like: Option<&EntryHeader>,
     ) -> SessionRead {
-        let (args, is_value) = (
-            |args: &dyn DynKey| self.has_args(args),
-            |old: &dyn DynKey| old.get() == Some(value),
-        );
-        pending.to_read(self.slot(&args), like, &is_value, &|| {
+        let args = |args: &dyn DynKey| self.has_args(args);
+        let is_value = |old: &dyn DynKey| old.get() == Some(value);
+        time.to_read(&self.slot(&args), like, is_value, || {
             Arc::new(value.clone())
         })
     }
@@ -211,12 +210,12 @@ impl<'a, A: Borrowed> Asked<'a, A> {
     fn with_value<T: Owned>(
         self,
         key: impl Borrowed,
-        pending: PendingRead,
+        (time, claim): (ReadTime, Option<Claim>),
         value: T,
     ) -> Own<'a, A, T> {
-        let value = match pending.claim {
-            None => OwnValue::Fresh(value, pending),
-            Some(_) => OwnValue::InSession(self.finish_claim(key, pending, value)),
+        let value = match claim {
+            None => OwnValue::Fresh(value, time),
+            Some(claim) => OwnValue::InSession(self.finish_claim(key, time, claim, value)),
         };
         Own { asked: self, value }
     }
@@ -226,20 +225,17 @@ impl<'a, A: Borrowed> Asked<'a, A> {
     fn finish_claim<T: Owned>(
         self,
         key: impl Borrowed,
-        mut pending: PendingRead,
+        time: ReadTime,
+        claim: Claim,
         value: T,
     ) -> SessionRead {
         let table = &self.instance.table;
         let hash =
             crate::base::hashing::quick(table.seed, &key) ^ scope::with(|scope| scope.salt());
-        let like = table.memory.find(hash, &|other| {
-            other.get().is_some_and(|other| key.matches(other))
-        });
-        let read = self.to_read(&pending, &value, like.as_ref());
-        match pending.claim.take() {
-            Some(claim) => claim.finish(read, Through::Present),
-            None => read,
-        }
+        let pin = memory::pin();
+        // The read of any entry of this function will do, if it is equal.
+        let read = self.to_read(time, &value, table.memory.peek_header(&pin, hash));
+        claim.finish(read, Through::Present)
     }
 
     fn without_read<T>(self, turn: OwnTurn) -> Own<'a, A, T> {
@@ -270,17 +266,25 @@ impl<A: Borrowed, T: Owned> OwnVersion for Own<'_, A, T> {
     #[inline]
     fn read_at(&self) -> Time {
         match &self.value {
-            OwnValue::Fresh(_, pending) => pending.at,
+            OwnValue::Fresh(_, time) => time.at,
             OwnValue::InSession(own) => own.at,
             OwnValue::Skipped => NEVER,
         }
     }
 
-    fn session_read(&self, session: &SessionRef, like: Option<&Entry>) -> Option<SessionRead> {
+    fn erased(&self) -> &dyn OwnVersion {
+        self
+    }
+
+    fn session_read(
+        &self,
+        session: &SessionRef,
+        like: Option<&EntryHeader>,
+    ) -> Option<SessionRead> {
         let args = |args: &dyn DynKey| self.asked.has_args(args);
         match &self.value {
-            OwnValue::Fresh(value, pending) => {
-                let read = self.asked.to_read(pending, value, like);
+            OwnValue::Fresh(value, time) => {
+                let read = self.asked.to_read(*time, value, like);
                 session.note_read(read.clone());
                 Some(read)
             }
@@ -307,8 +311,11 @@ impl<S: Copy, Q: Borrowed> Function<S, Q> {
             args,
             make,
         };
+        if let Some(time) = asked.if_alone(self.intent) {
+            return Ok(asked.with_value(self.key, (time, None), read.0()?));
+        }
         match asked.turn(self.intent, Wait::Block, true) {
-            OwnTurn::Read(pending) => Ok(asked.with_value(self.key, pending, read.0()?)),
+            OwnTurn::Read(time, claim) => Ok(asked.with_value(self.key, (time, claim), read.0()?)),
             turn => Ok(asked.without_read(turn)),
         }
     }
@@ -330,7 +337,10 @@ impl<S: Copy, Q: Borrowed> Function<S, Q> {
             args,
             make,
         };
-        let turn = Step::Turn(asked.turn(self.intent, Wait::Yield, blocks));
+        let turn = Step::Turn(match asked.if_alone(self.intent) {
+            Some(time) => OwnTurn::Read(time, None),
+            None => asked.turn(self.intent, Wait::Yield, blocks),
+        });
         ReadLater {
             read: read.0,
             key: self.key,
@@ -373,19 +383,19 @@ impl<'a, Q: Borrowed, A: Borrowed + 'a, T: Owned, R, F: Future<Output = Result<T
         loop {
             // The step is taken out, so that a panic gives up the claim even if the future is kept.
             *this.step = match std::mem::replace(this.step, Step::Turn(OwnTurn::Skip)) {
-                Step::Turn(OwnTurn::Read(pending)) => {
-                    let poll = match &pending.claim {
+                Step::Turn(OwnTurn::Read(time, claim)) => {
+                    let poll = match &claim {
                         Some(claim) => {
                             claim.poll(this.heartbeat, cx, |cx| this.read.as_mut().poll(cx))
                         }
                         None => this.read.as_mut().poll(cx),
                     };
                     let Poll::Ready(value) = poll else {
-                        *this.step = Step::Turn(OwnTurn::Read(pending));
+                        *this.step = Step::Turn(OwnTurn::Read(time, claim));
                         return Poll::Pending;
                     };
                     return Poll::Ready(
-                        value.map(|value| asked.with_value(*this.key, pending, value)),
+                        value.map(|value| asked.with_value(*this.key, (time, claim), value)),
                     );
                 }
                 Step::Turn(OwnTurn::Wait(session)) => {

@@ -11,14 +11,9 @@ use super::{
     run::{self, Next},
 };
 use crate::{
-    base::{
-        dyn_key::{Describe, DynKey},
-        hashing,
-        wait::Wait,
-    },
+    base::{dyn_key::Describe, hashing, wait::Wait},
     engine::{Compare, Entered, PlainRun},
     format::backend::MAX_KEY,
-    session::scope,
 };
 
 /// The answer, or the duty to run the body.
@@ -77,13 +72,8 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
         let table = &self.instance.table;
         let hash = hashing::quick(table.seed, &self.key);
         // SAFETY: the expansion finishes or drops the body before it returns.
-        let begin = |scope: &scope::Scope<'_>| unsafe {
-            PlainRun::begin(table, hash, scope, || self.key.own())
-        };
-        match (hashing::size(&self.key) <= MAX_KEY)
-            .then(|| scope::with(begin))
-            .flatten()
-        {
+        let begin = || unsafe { PlainRun::begin::<_, S::Value>(table, hash, || self.key.own()) };
+        match (hashing::size(&self.key) <= MAX_KEY).then(begin).flatten() {
             Some(run) => Started::Body(Body(Kind::Plain(run), PhantomData)),
             None => self.start_in_full(terms),
         }
@@ -115,13 +105,10 @@ impl<S: Shape, K: Owned> Body<S, K> {
 
     #[inline(never)]
     fn finish(self, result: S::Result) -> S::Result {
-        let run =
-            match self.0 {
-                Kind::Full(entered) => Some(entered.leave()),
-                Kind::Plain(run) => run.end(S::value(&result).map(|value| {
-                    |header, key: &dyn DynKey| run::entry_of::<K, _>(header, key, value)
-                })),
-            };
+        let run = match self.0 {
+            Kind::Full(entered) => Some(entered.leave()),
+            Kind::Plain(run) => run.end::<K, _>(S::value(&result)),
+        };
         match run {
             Some(run) => run::finish::<S, K>(run, None, result),
             None => result,

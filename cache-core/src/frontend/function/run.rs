@@ -45,7 +45,7 @@ fn final_answer<S: Shape>(answer: Answer) -> S::Result {
 }
 
 #[inline]
-pub(super) fn entry_of<K: Owned, V: Any + Clone + Send + Sync>(
+fn entry_of<K: Owned, V: Any + Clone + Send + Sync>(
     header: EntryHeader,
     key: &dyn DynKey,
     value: &V,
