@@ -100,14 +100,17 @@ pub(super) fn probe(names: &Names) -> String {
 /// One row: how many of the watch's `triggers` the table has, and its `definition`.
 fn catalog(names: &Names) -> String {
     let (name, table) = (names.prefix(), quote('\'', &names.table));
-    // A trigger follows a column that is renamed, and then has its name in double quotes.
+    // Triggers follow a column that is renamed, and then have its name in double quotes. It is
+    // enough to search one of them.
     let is_on_column = names.column.as_ref().map(|column| {
         let [ours, renamed] = ['`', '"'].map(|mark| quote('\'', &quote(mark, column)));
-        format!(" AND (instr(sql, {ours}) OR instr(lower(sql), {renamed}))")
+        format!(
+            " AND (name <> '{name}_move' OR instr(sql, {ours}) OR instr(lower(sql), {renamed}))"
+        )
     });
     format!(
         "(
-    SELECT count(*) FILTER (WHERE type = 'trigger' AND name GLOB '{name}_*'{}) AS triggers,
+    SELECT count(*) FILTER (WHERE type = 'trigger' AND name BETWEEN '{name}_' AND '{name}_z'{}) AS triggers,
         group_concat(sql) FILTER (WHERE type = 'table' OR type = 'index' AND sql GLOB 'CREATE UNIQUE*') AS definition
     FROM sqlite_master WHERE tbl_name = {table} COLLATE NOCASE
 )",

@@ -21,30 +21,32 @@ END;
 -- These are upserts, since the writer's OR IGNORE would override an OR REPLACE.
 CREATE TRIGGER {name}_insert AFTER INSERT ON {table} BEGIN
     UPDATE {name} SET any_row = random();
-    INSERT INTO {name}_values VALUES ({new_key}, random()) ON CONFLICT (value) DO UPDATE SET stamp = random();
+    INSERT INTO {name}_values VALUES ({new_key}, random()) ON CONFLICT (value) DO UPDATE SET stamp = excluded.stamp;
 END;
 CREATE TRIGGER {name}_update AFTER UPDATE ON {table} BEGIN
     UPDATE {name} SET any_row = random();
-    INSERT INTO {name}_values VALUES ({new_key}, random()) ON CONFLICT (value) DO UPDATE SET stamp = random();
+    INSERT INTO {name}_values VALUES ({new_key}, random()) ON CONFLICT (value) DO UPDATE SET stamp = excluded.stamp;
 END;
 CREATE TRIGGER {name}_move AFTER UPDATE ON {table} WHEN old.{column} IS NOT new.{column} BEGIN
-    INSERT INTO {name}_values VALUES ({old_key}, random()) ON CONFLICT (value) DO UPDATE SET stamp = random();
+    INSERT INTO {name}_values VALUES ({old_key}, random()) ON CONFLICT (value) DO UPDATE SET stamp = excluded.stamp;
 END;
 CREATE TRIGGER {name}_delete AFTER DELETE ON {table} BEGIN
     UPDATE {name} SET any_row = random();
-    INSERT INTO {name}_values VALUES ({old_key}, random()) ON CONFLICT (value) DO UPDATE SET stamp = random();
+    INSERT INTO {name}_values VALUES ({old_key}, random()) ON CONFLICT (value) DO UPDATE SET stamp = excluded.stamp;
 END;
 
 -- REPLACE fires no trigger for the row that it displaces, so look for one with the same rowid.
--- In a table WITHOUT ROWID, `_rowid_` means the NULL of the outer query.
+-- In a table WITHOUT ROWID, `_rowid_` means the NULL of the outer query. A join of two such
+-- queries would build a temporary table for each row.
 CREATE TRIGGER {name}_insert_over BEFORE INSERT ON {table} WHEN {displaced} NOT NULL BEGIN
-    INSERT INTO {name}_values VALUES ({displaced}, random()) ON CONFLICT (value) DO UPDATE SET stamp = random();
+    INSERT INTO {name}_values VALUES ({displaced}, random()) ON CONFLICT (value) DO UPDATE SET stamp = excluded.stamp;
 END;
 CREATE TRIGGER {name}_update_over BEFORE UPDATE ON {table}
-WHEN (SELECT (SELECT old._rowid_ <> new._rowid_) FROM (SELECT NULL AS _rowid_) old, (SELECT NULL AS _rowid_) new)
+WHEN (SELECT (SELECT old._rowid_) FROM (SELECT NULL AS _rowid_) old)
+    <> (SELECT (SELECT new._rowid_) FROM (SELECT NULL AS _rowid_) new)
     AND {displaced} NOT NULL
 BEGIN
-    INSERT INTO {name}_values VALUES ({displaced}, random()) ON CONFLICT (value) DO UPDATE SET stamp = random();
+    INSERT INTO {name}_values VALUES ({displaced}, random()) ON CONFLICT (value) DO UPDATE SET stamp = excluded.stamp;
 END;
 
 -- Only an index tells a column's collation.
