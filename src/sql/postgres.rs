@@ -11,14 +11,17 @@ pub(super) fn install(names: &Names, advice: &str) -> String {
     let bump = fill(
         include_str!("postgres/bump.sql"),
         &[
-            ("bucket", &bucket("changed.%2$I")),
+            ("bucket", &bucket("%2$I")),
             ("old_bucket", &bucket("OLD.%2$I")),
             ("new_bucket", &bucket("NEW.%2$I")),
         ],
     );
     let version = fill(
         include_str!("postgres/version.sql"),
-        &[("value_bucket", &bucket("value"))],
+        &[
+            ("value_bucket", &bucket("value")),
+            ("triggers", include_str!("postgres/triggers.sql").trim()),
+        ],
     );
     let column = names.column.as_deref().map(literal);
     fill(

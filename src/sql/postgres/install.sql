@@ -10,11 +10,13 @@ DECLARE
     version text := place || '.{name}';
     watch_id integer := hashtext(stamps) & 2147483647;
     bump_code text := format($code$
-{bump}$code$, stamps, by_column, watch_id);
+{bump}$code$, stamps, coalesce(by_column, 'none'), watch_id);
     version_code text := format($code$
 {version}$code$, stamps, bump, by_column, {advice}, watch_id);
     is_in_order boolean;
     member regclass;
+    is_leaf boolean;
+    while_attached text;
 BEGIN
     -- Installers take turns.
     PERFORM pg_advisory_xact_lock(hashtext('{name}'), -1);
@@ -73,11 +75,11 @@ BEGIN
         $sql$, member, bump);
     END LOOP;
 
-    -- Statement triggers are much faster, and suffice for a plain table. Logical replication
-    -- fires only row triggers, so that one stays on for it.
-    IF (SELECT relkind = 'r' FROM pg_class WHERE oid = watched)
-        AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = watched)
-    THEN
+    -- Statement triggers are much faster for many rows, but fire only on the table that is named.
+    -- Logical replication fires only row triggers, so where they take over, that one stays on for it.
+    IF EXISTS (SELECT FROM pg_inherits WHERE inhrelid = watched) THEN
+        NULL;
+    ELSIF (SELECT relkind = 'r' FROM pg_class WHERE oid = watched) THEN
         EXECUTE format($sql$
             CREATE OR REPLACE TRIGGER {name}_insert AFTER INSERT ON %1$s
                 REFERENCING NEW TABLE AS written EXECUTE FUNCTION %2$s();
@@ -87,6 +89,25 @@ BEGIN
                 REFERENCING OLD TABLE AS written EXECUTE FUNCTION %2$s();
             ALTER TABLE %1$s ENABLE REPLICA TRIGGER {name}_row;
         $sql$, watched, bump);
+    -- They would fail an update of a foreign partition, which a unique index rules out.
+    ELSIF EXISTS (SELECT FROM pg_index WHERE indrelid = watched AND indisunique) THEN
+        FOR member, is_leaf IN SELECT relid, isleaf FROM pg_partition_tree(watched) LOOP
+            while_attached := CASE WHEN member <> watched
+                THEN format('WHEN (pg_partition_root(%1$L) <> %1$L::regclass)', member)
+            END;
+            EXECUTE format($sql$
+                CREATE OR REPLACE TRIGGER {name}_update AFTER UPDATE ON %1$s
+                    REFERENCING NEW TABLE AS written OLD TABLE AS replaced %3$s EXECUTE FUNCTION %2$s();
+            $sql$, member, bump, while_attached);
+            -- A parent's row trigger stays on, for later partitions to copy.
+            CONTINUE WHEN NOT is_leaf;
+            -- No statement trigger sees a row that MERGE moves to another partition.
+            EXECUTE format($sql$
+                CREATE OR REPLACE TRIGGER {name}_move AFTER INSERT OR DELETE ON %1$s
+                    FOR EACH ROW %3$s EXECUTE FUNCTION %2$s();
+                ALTER TABLE %1$s ENABLE REPLICA TRIGGER {name}_row;
+            $sql$, member, bump, while_attached);
+        END LOOP;
     END IF;
 
     -- If the table or the column can't be watched, this fails and undoes the installation.

@@ -16,7 +16,7 @@ BEGIN
     END IF;
 
     SELECT hashtext(c.xmin::text) + a.changes + t.changes AS changes, c.relhassubclass, c.relpersistence,
-        a.has_parent, a.key_type, a.key_collation, t.by_row, t.by_statement
+        a.has_parent, a.key_type, a.key_collation, t.by_row, t.events
     INTO own
     FROM pg_class c, (
         SELECT sum(hashtext(xmin::text)) AS changes, bool_or(attinhcount > 0) AS has_parent,
@@ -24,32 +24,34 @@ BEGIN
             max(attcollation) FILTER (WHERE attname = by_column) AS key_collation
         FROM pg_attribute WHERE attrelid = watched AND attnum > 0
     ) a, (
-        SELECT sum(hashtext(xmin::text)) AS changes, max(tgenabled::text) FILTER (WHERE tgtype & 1 = 1) AS by_row,
-            count(*) FILTER (WHERE tgtype & 1 = 0 AND tgenabled IN ('O', 'A')) AS by_statement
-        FROM pg_trigger WHERE tgrelid = watched AND tgfoid = bump
+        {triggers} AND tgrelid = watched
     ) t
     WHERE c.oid = watched;
     catalog := own.changes;
     -- For each table: A if its triggers always fire, O if not in replica mode, U if it is unlogged.
     firing := ARRAY[CASE
         WHEN own.relpersistence <> 'p' THEN 'U'
-        WHEN own.by_row = 'R' AND own.by_statement = 3 AND NOT own.has_parent THEN 'A'
-        ELSE coalesce(own.by_row, 'D')
+        WHEN own.by_row = 'R' AND own.events = 28 AND NOT own.has_parent THEN 'A'
+        ELSE own.by_row
     END];
 
     IF own.relhassubclass THEN
-        WITH RECURSIVE family (id, link) AS (
-            SELECT inhrelid, xmin FROM pg_inherits WHERE inhparent = watched
-            UNION ALL SELECT inhrelid, i.xmin FROM pg_inherits i JOIN family ON inhparent = id
+        -- A partition's updates are seen by statement only if it and every table above it have that trigger.
+        WITH RECURSIVE family (id, sees_updates, events, by_row, is_unlogged, changes) AS (
+            SELECT watched::oid, own.events & 16 > 0 AND NOT own.has_parent, 0, 'A', false, 0
+            UNION ALL
+            SELECT inhrelid, sees_updates AND relispartition AND t.events & 16 > 0, t.events, t.by_row,
+                relpersistence <> 'p' OR relkind = 'f', hashtext(concat_ws(' ', inhrelid, i.xmin, c.xmin, t.changes))
+            -- OFFSET 0 keeps this to a lookup by index, however the planner guesses.
+            FROM family JOIN pg_inherits i ON inhparent = id,
+                LATERAL (SELECT xmin, relpersistence, relkind, relispartition FROM pg_class WHERE oid = inhrelid OFFSET 0) c,
+                LATERAL (
+                    {triggers} AND tgrelid = inhrelid
+                ) t
         )
-        SELECT coalesce(sum(hashtext(concat_ws(' ', id, link, c.xmin, t.xmin))), 0) AS changes,
-            array_agg(CASE WHEN relpersistence <> 'p' OR relkind = 'f' THEN 'U' ELSE coalesce(tgenabled::text, 'D') END) AS firing
-        INTO below
-        -- OFFSET 0 keeps these to lookups by index, however the planner guesses.
-        FROM family CROSS JOIN LATERAL (SELECT xmin, relpersistence, relkind FROM pg_class WHERE oid = id OFFSET 0) c
-        LEFT JOIN LATERAL (
-            SELECT xmin, tgenabled FROM pg_trigger WHERE tgrelid = id AND tgfoid = bump AND tgtype & 1 = 1 OFFSET 0
-        ) t ON true;
+        SELECT sum(changes) AS changes, array_agg(CASE
+            WHEN is_unlogged THEN 'U' WHEN by_row = 'R' AND events = 28 AND sees_updates THEN 'A' ELSE by_row
+        END) AS firing INTO below FROM family;
         catalog := catalog + below.changes;
         firing := firing || below.firing;
     END IF;
