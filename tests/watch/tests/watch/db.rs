@@ -221,6 +221,11 @@ impl Db {
         prices(self, &self.name, tenant).await.unwrap()
     }
 
+    /// Makes the session read the version of `prices`, with no call of it.
+    pub(crate) async fn read_version_in_session(&self, tenant: &str) {
+        nothing(self, tenant).await.unwrap();
+    }
+
     /// How often the body of `prices` has run since this was last asked.
     pub(crate) fn runs(&self) -> usize {
         self.runs.swap(0, SeqCst)
@@ -236,6 +241,12 @@ async fn version(db: &Db, tenant: &str) -> Result<String> {
 async fn prices(db: &Db, _name: &str, tenant: &str) -> Result<Vec<String>> {
     db.runs.fetch_add(1, SeqCst);
     Ok(db.truth(tenant).await)
+}
+
+#[versioned_cache(version = version(db, tenant).await?, skip(db))]
+async fn nothing(db: &Db, tenant: &str) -> Result<()> {
+    _ = (db, tenant);
+    Ok(())
 }
 
 #[track_caller]

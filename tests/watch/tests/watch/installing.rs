@@ -127,6 +127,8 @@ async fn names_and_values_stay_text(db: Db) {
         "$code$ $install$ %s {name} \\",
         "new",
         "value",
+        "buckets",
+        "written",
     ];
     let quoted = |name: &str| format!("\"{}\"", name.replace('"', "\"\""));
     let mut cases = odd

@@ -21,10 +21,13 @@ macro_rules! on_both {
 mod clients;
 mod db;
 mod installing;
+mod isolation;
+mod partitions;
 mod postgres;
 mod random_writers;
 #[path = "../../../../cache-db/tests/servers/mod.rs"]
 mod servers;
 mod sessions;
 mod sqlite;
+mod statements;
 mod versions;

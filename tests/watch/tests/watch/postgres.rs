@@ -1,8 +1,8 @@
-//! What only PostgreSQL has: partitions, rights, replica mode, and writers side by side.
+//! What only PostgreSQL has: rights, column types, restores and replica mode.
 
 use std::sync::Arc;
 
-use sqlx::{AssertSqlSafe, Connection, PgConnection, PgPool, raw_sql};
+use sqlx::{PgPool, raw_sql};
 use versioned_cache::sql::Watch;
 
 use crate::{
@@ -10,14 +10,7 @@ use crate::{
     servers::{PostgresServer, Server, eventually},
 };
 
-const PARTITIONED: &str = "
-    CREATE TABLE prices (id INTEGER PRIMARY KEY, tenant TEXT, cents INTEGER) PARTITION BY RANGE (id);
-    CREATE TABLE low PARTITION OF prices FOR VALUES FROM (0) TO (10);
-    CREATE TABLE high PARTITION OF prices FOR VALUES FROM (10) TO (20) PARTITION BY RANGE (id);
-    CREATE TABLE teens PARTITION OF high FOR VALUES FROM (10) TO (15);
-    INSERT INTO prices VALUES (1, 'a', 10), (2, 'b', 20), (13, 'c', 30)";
-
-async fn watched(schema: &str) -> Db {
+pub(crate) async fn watched(schema: &str) -> Db {
     let db = Db::postgres().await;
     db.run(schema).await;
     db.install(&PRICES).await.unwrap();
@@ -85,62 +78,6 @@ async fn triggers_that_are_off_are_an_error_and_those_that_could_miss_a_write_gi
         db.install(&PRICES).await.unwrap();
         assert_eq!(db.moved_since(before).await, "abc*");
         assert_eq!(db.moved("SELECT 1").await, "");
-    }
-}
-
-#[tokio::test]
-#[ignore = "needs PostgreSQL"]
-async fn partitions_are_watched_through_any_table_also_those_added_later() {
-    let db = watched(PARTITIONED).await;
-    for (sql, moved) in [
-        ("UPDATE prices SET id = 11 WHERE id = 1", "a*"),
-        ("UPDATE teens SET tenant = 'b' WHERE id = 11", "ab*"),
-        ("CREATE TABLE rest PARTITION OF high DEFAULT", "abc*"),
-        ("INSERT INTO rest VALUES (17, 'c', 1)", "c*"),
-        (
-            "SET LOCAL session_replication_role = replica; DELETE FROM rest",
-            "c*",
-        ),
-        ("TRUNCATE teens", "abc*"),
-        ("ALTER TABLE prices DETACH PARTITION low", "abc*"),
-        ("UPDATE low SET cents = 0", ""),
-        (
-            "ALTER TABLE prices ATTACH PARTITION low FOR VALUES FROM (0) TO (10)",
-            "abc*",
-        ),
-        ("ALTER TABLE prices ALTER tenant TYPE varchar(9)", "abc*"),
-    ] {
-        assert_eq!(db.moved(sql).await, moved, "{sql}");
-    }
-    assert!(db.moved("DELETE FROM low").await.contains('b'));
-    db.run("ALTER TABLE teens DISABLE TRIGGER ALL").await;
-    assert_fails(db.all(&PRICES).await, "call Watch::install");
-    db.install(&PRICES).await.unwrap();
-    assert!(
-        db.moved("INSERT INTO teens VALUES (12, 'a', 1)")
-            .await
-            .contains('a')
-    );
-}
-
-#[tokio::test]
-#[ignore = "needs PostgreSQL"]
-async fn a_table_that_gains_a_parent_or_a_child_is_an_error_until_it_is_installed_again() {
-    for (change, write) in [
-        (
-            "CREATE TABLE whole (LIKE prices) PARTITION BY LIST (id); ALTER TABLE whole ATTACH PARTITION prices DEFAULT",
-            "DELETE FROM whole WHERE id = 1",
-        ),
-        (
-            "CREATE TABLE old () INHERITS (prices)",
-            "INSERT INTO old VALUES (9, 'a', 1)",
-        ),
-    ] {
-        let db = watched(CREATE_PRICES).await;
-        db.run(change).await;
-        assert_fails(db.all(&PRICES).await, "call Watch::install");
-        db.install(&PRICES).await.unwrap();
-        assert_eq!(db.moved(write).await, "a*");
     }
 }
 
@@ -300,48 +237,4 @@ async fn a_logical_replica_follows_what_is_replicated_to_it() {
     };
     eventually("the row is gone", || (rows() == "2").then_some(()));
     assert_eq!(replica.moved_since(before).await, "b*");
-}
-
-#[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs PostgreSQL"]
-async fn writers_of_one_tenant_never_fail_and_each_sees_its_own_commit() {
-    const WRITERS: usize = 8;
-    for level in ["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"] {
-        let db = watched(&format!("{CREATE_PRICES} CREATE TABLE taxes (rate int)")).await;
-        db.install(&Watch::table("taxes")).await.unwrap();
-        let write = |db: Db, writer: usize| async move {
-            let mut connection = PgConnection::connect(&db.url()).await.unwrap();
-            for id in (1..=40).map(|turn| 100 * turn + writer) {
-                let price = format!("INSERT INTO prices VALUES ({id}, 'a', 0)");
-                // Half of them take the tables in the other order.
-                let mut inserts = [&price, "INSERT INTO taxes VALUES (1)"];
-                inserts.rotate_left(writer % 2);
-                for sql in [
-                    &format!("BEGIN ISOLATION LEVEL {level}"),
-                    inserts[0],
-                    inserts[1],
-                    "COMMIT",
-                ] {
-                    raw_sql(AssertSqlSafe(sql))
-                        .execute(&mut connection)
-                        .await
-                        .unwrap();
-                }
-                assert!(db.prices("a").await.contains(&format!("{id}=0")));
-            }
-        };
-        let writers: Vec<_> = (0..WRITERS)
-            .map(|it| tokio::spawn(write(db.clone(), it)))
-            .collect();
-        for writer in writers {
-            writer.await.unwrap();
-        }
-        let rows = db
-            .count(&format!("{}_stamps WHERE bucket >= 0", db.prefix().await))
-            .await;
-        assert!(
-            (1..=3 * WRITERS).contains(&rows),
-            "{rows} rows under {level}"
-        );
-    }
 }

@@ -1,12 +1,18 @@
 //! What only SQLite has: conflict clauses, affinities, and a database that is one file.
 
 use std::{
+    cell::Cell,
+    fs,
     io::Write,
+    path::Path,
     process::{Command, Stdio},
 };
 
 use rusqlite::Connection;
-use versioned_cache::sql::{Dialect, Watch};
+use versioned_cache::{
+    sql::{Dialect, Watch},
+    versioned_cache,
+};
 
 use crate::db::{CREATE_PRICES, Db, PRICES, assert_fails};
 
@@ -169,6 +175,54 @@ async fn the_same_write_after_a_restore_gives_another_version() {
         assert_eq!(db.prices("a").await, ["1=10"]);
     }
     assert_eq!(db.runs(), 4);
+}
+
+#[test]
+fn a_file_that_is_copied_back_brings_its_own_answers_and_a_new_installation_ends_all_others() {
+    fn version(file: &Path) -> String {
+        let (db, sql) = (
+            Connection::open(file).unwrap(),
+            PRICES.version_sql(Dialect::Sqlite),
+        );
+        db.query_row(&sql, ["a"], |row| row.get(0)).unwrap()
+    }
+
+    /// `meanwhile` is committed after the version was read.
+    #[versioned_cache(version = version(file), skip(meanwhile, runs))]
+    fn cents(file: &Path, meanwhile: &str, runs: &Cell<u32>) -> i64 {
+        runs.set(runs.get() + 1);
+        let db = Connection::open(file).unwrap();
+        db.execute_batch(meanwhile).unwrap();
+        db.query_row("SELECT cents FROM prices WHERE id = 1", [], |row| {
+            row.get(0)
+        })
+        .unwrap()
+    }
+
+    let (folder, runs) = (tempfile::tempdir().unwrap(), Cell::new(0));
+    let file = &folder.path().join("db");
+    let run = |sql: &str| Connection::open(file).unwrap().execute_batch(sql).unwrap();
+    let ask = |meanwhile| (cents(file, meanwhile, &runs), runs.take());
+    let (install, write) = (
+        &PRICES.install_sql(Dialect::Sqlite),
+        "UPDATE prices SET cents = cents + 1",
+    );
+    run(&format!("{CREATE_PRICES} {install}"));
+    let copy = fs::read(file).unwrap();
+    let copy_back = || fs::write(file, &copy).unwrap();
+
+    assert_eq!(ask(""), (10, 1));
+    run(write);
+    copy_back();
+    assert_eq!(ask(""), (10, 0));
+    run(write);
+    assert_eq!(ask(""), (11, 1));
+    copy_back();
+    // This result has the version of the copy, and the data of a later write.
+    assert_eq!(ask(write), (11, 1));
+    copy_back();
+    run(install);
+    assert_eq!(ask(""), (10, 1));
 }
 
 #[tokio::test]
