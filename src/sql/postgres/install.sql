@@ -50,7 +50,8 @@ BEGIN
         CREATE OR REPLACE FUNCTION %2$s() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
             SET search_path = pg_catalog, pg_temp AS %3$L;
         CREATE OR REPLACE FUNCTION %4$s(watched regclass, value text) RETURNS text LANGUAGE plpgsql STABLE
-            SET enable_seqscan = off SET enable_bitmapscan = off SET plan_cache_mode = force_generic_plan AS %5$L;
+            SET enable_seqscan = off SET enable_bitmapscan = off SET plan_cache_mode = force_generic_plan
+            SET jit = off AS %5$L;
         GRANT SELECT ON %1$s TO PUBLIC;
         GRANT EXECUTE ON FUNCTION %4$s TO PUBLIC;
         REVOKE EXECUTE ON FUNCTION %2$s FROM PUBLIC;

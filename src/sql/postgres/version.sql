@@ -42,8 +42,8 @@ BEGIN
             UNION ALL
             SELECT inhrelid, sees_updates AND relispartition AND t.events & 16 > 0, t.events, t.by_row,
                 relpersistence <> 'p' OR relkind = 'f', hashtext(concat_ws(' ', inhrelid, i.xmin, c.xmin, t.changes))
-            -- OFFSET 0 keeps this to a lookup by index, however the planner guesses.
-            FROM family JOIN pg_inherits i ON inhparent = id,
+            -- OFFSET 0 keeps these to lookups by index, however the planner guesses.
+            FROM family, LATERAL (SELECT inhrelid, xmin FROM pg_inherits WHERE inhparent = id OFFSET 0) i,
                 LATERAL (SELECT xmin, relpersistence, relkind, relispartition FROM pg_class WHERE oid = inhrelid OFFSET 0) c,
                 LATERAL (
                     {triggers} AND tgrelid = inhrelid
