@@ -57,6 +57,8 @@ impl PostgresServer {
                 .arg(password),
         )
         .unwrap();
+        // Here, and not on the command line, so that `ALTER SYSTEM` can turn it on.
+        server.write("data/postgresql.auto.conf", "fsync = off\n");
         server.start();
         server
     }
@@ -151,7 +153,7 @@ impl Server for PostgresServer {
     fn start(&self) {
         let port = self.port.to_string();
         let mut postgres = self.program("postgres");
-        postgres.args(["-D", "data", "-h", "127.0.0.1", "-p", &port, "-k", "", "-F"]);
+        postgres.args(["-D", "data", "-h", "127.0.0.1", "-p", &port, "-k", ""]);
         let probe = ["-h", "127.0.0.1", "-p", &port];
         let answers = || output(self.program("pg_isready").args(probe)).is_ok();
         let log = self.folder.path().join("log");
