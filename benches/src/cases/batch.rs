@@ -6,7 +6,15 @@ use std::{
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
 
-use versioned_cache::{Session, invalidate, versioned_cache};
+use rusqlite::{
+    Connection,
+    trace::{TraceEvent, TraceEventCodes},
+};
+use versioned_cache::{
+    Session,
+    sql::{Dialect, Watch},
+    versioned_cache,
+};
 
 use crate::harness::{
     case::{
@@ -62,26 +70,87 @@ fn singly(ids: &[u64], row: impl Fn(u64) -> u64) -> Map {
     ids.iter().map(|&id| (id, row(id))).collect()
 }
 
+static BY_ID: Watch = Watch::table("answers").by("id");
+
+fn version(db: &Connection, id: u64) -> String {
+    let version = db.query_row(&BY_ID.version_sql(Dialect::Sqlite), [id as i64], |row| {
+        row.get(0)
+    });
+    version.expect("the watch is in order")
+}
+
+fn select(db: &Connection, ids: &[u64]) -> rusqlite::Result<Map> {
+    let number = |row: &rusqlite::Row<'_>, at| row.get(at).map(i64::cast_unsigned);
+    db.prepare("SELECT id, answer FROM answers WHERE id IN (SELECT value FROM json_each(?))")?
+        .query_map([format!("{ids:?}")], |row| {
+            Ok((number(row, 0)?, number(row, 1)?))
+        })?
+        .collect()
+}
+
+#[versioned_cache(batch(id in ids), version = version(db, id), skip(db))]
+fn watched_rows(db: &Connection, ids: &[u64]) -> Map {
+    select(db, ids).expect("the SQL is right")
+}
+
+#[versioned_cache(version = version(db, id), skip(db))]
+fn watched_row(db: &Connection, id: u64) -> u64 {
+    select(db, &[id]).expect("the SQL is right")[&id]
+}
+
+/// Counts what SQLite is asked to run, but for versions. Its own inner statements are comments.
+fn count_statement(event: TraceEvent<'_>) {
+    if let TraceEvent::Stmt(_, sql) = event
+        && !sql.starts_with("--")
+        && !sql.contains("vcache_watch_")
+    {
+        QUERIES.fetch_add(1, Relaxed);
+    }
+}
+
+fn queries(list: &dyn Fn() -> Map, right: &Map) -> f64 {
+    QUERIES.store(0, Relaxed);
+    assert_eq!(&list(), right);
+    QUERIES.load(Relaxed) as f64
+}
+
+fn on_sqlite(ids: &[u64]) -> rusqlite::Result<[Row; 2]> {
+    let mut db = Connection::open_in_memory()?;
+    db.trace_v2(TraceEventCodes::SQLITE_TRACE_STMT, Some(count_statement))?;
+    db.execute_batch("CREATE TABLE answers (id INTEGER PRIMARY KEY, answer INTEGER)")?;
+    db.execute_batch(&BY_ID.install_sql(Dialect::Sqlite))?;
+    for id in ids {
+        db.execute_batch(&format!(
+            "INSERT INTO answers VALUES ({id}, {})",
+            answer(*id)
+        ))?;
+    }
+    let count = |when| -> rusqlite::Result<Row> {
+        let right = &select(&db, ids)?;
+        let figures = [
+            ("a batch", queries(&|| watched_rows(&db, ids), right)),
+            (
+                SINGLY,
+                queries(&|| singly(ids, |id| watched_row(&db, id)), right),
+            ),
+        ];
+        let title = format!("Statements that SQLite gets {when}, versions aside");
+        Ok(Row::new(title, Count, figures).within(1.0))
+    };
+    let cold = count("when cold")?;
+    db.execute_batch("UPDATE answers SET answer = 0 WHERE id = 7")?;
+    Ok([cold, count("after a write to one row")?])
+}
+
 fn run() -> Outcome {
     let ids = &shuffled(100, 1)[..];
-    let right = query(ids);
-    let queries = |list: &dyn Fn() -> Map| {
-        QUERIES.store(0, Relaxed);
-        assert_eq!(list(), right);
-        QUERIES.load(Relaxed) as f64
-    };
-    let (batch, single) = (|| rows(ids), || singly(ids, row));
-    let count = |title| {
-        let figures = [("a batch", queries(&batch)), (SINGLY, queries(&single))];
-        Row::new(title, Count, figures).within(1.0)
-    };
-    let cold = count("Queries when cold");
-    invalidate(("row", 7)).expect("there is no store to fail");
-    let written = count("Queries after a write to one row");
+    let [cold, written] = on_sqlite(ids).expect("the SQL is right");
 
+    let right = &query(ids);
+    let (batch, single) = (|| rows(ids), || singly(ids, row));
     let timed = |list: &dyn Fn() -> Map| {
-        queries(list);
-        assert_eq!(queries(list), 0.0);
+        queries(list, right);
+        assert_eq!(queries(list, right), 0.0);
         per_call(|| black_box(list()).len() / ids.len())
     };
     let warm = vec![

@@ -43,6 +43,7 @@ pub(crate) const ALL: &[Case] = &[
     disk::CASE,
     named::CASE,
     watch::WRITES,
+    watch::DURABLE,
     watch::READS,
     watch::SQLITE,
     web::CASE,

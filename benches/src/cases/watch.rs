@@ -10,7 +10,7 @@ use sqlx::{PgPool, SqlitePool, query_scalar, sqlite::SqliteConnectOptions};
 use tokio::runtime::{Builder, Runtime};
 use versioned_cache::sql::{Dialect, Watch};
 
-use self::servers::PostgresServer;
+use self::servers::{PostgresServer, Server};
 use crate::harness::{
     case::{Case, Figures, OURS, Outcome, Row, Unit},
     options::Options,
@@ -22,6 +22,12 @@ pub(super) const WRITES: Case = Case {
     name: "watch-writes",
     title: "Writes to a watched table in PostgreSQL",
     run: writes,
+};
+
+pub(super) const DURABLE: Case = Case {
+    name: "watch-durable",
+    title: "Stock pgbench on a watched table, with fsync on",
+    run: durable,
 };
 
 pub(super) const READS: Case = Case {
@@ -83,24 +89,20 @@ fn postgres() -> Result<PostgresServer, String> {
     Ok(server)
 }
 
-/// Runs a script on 16 clients, none of which may fail, and gives transactions a second.
-fn pgbench(server: &PostgresServer, script: &str, length: &str) -> f64 {
+/// Runs a script as prepared statements.
+fn pgbench_script(server: &PostgresServer, script: &str, length: &str) -> f64 {
     let folder = scratch();
-    fs::write(folder.path().join("script"), script).expect("the folder is writable");
+    let path = folder.path().join("script");
+    fs::write(&path, script).expect("the folder is writable");
+    let script = format!("-f{}", path.display());
+    pgbench(&["-Mprepared", &script, length, &server.url("postgres")])
+}
+
+/// Runs 16 clients, none of which may fail, and gives transactions a second.
+fn pgbench(arguments: &[&str]) -> f64 {
     let mut command = Command::new("pgbench");
-    command.args([
-        "-n",
-        "-Mprepared",
-        "-c16",
-        "-j2",
-        "-fscript",
-        length,
-        &server.url("postgres"),
-    ]);
-    let done = command
-        .current_dir(&folder)
-        .output()
-        .expect("it is installed");
+    command.args(["-n", "-c16", "-j2"]).args(arguments);
+    let done = command.output().expect("it is installed");
     let summary = String::from_utf8_lossy(&done.stdout);
     let has_failures =
         summary.contains("failed transactions") && !summary.contains("failed transactions: 0 ");
@@ -124,6 +126,43 @@ fn on_both_tables(rounds: usize, measure: impl Fn(&str) -> f64) -> Figures {
     )
 }
 
+fn rate_row(kind: &str, figures: Figures) -> Row {
+    let share = 100.0 * figures[0].1 / figures[1].1;
+    let row = Row::new(
+        format!("Transactions a second, {kind}"),
+        Unit::Count,
+        figures,
+    );
+    row.target(
+        format!("at least 80% of: {PLAIN}"),
+        Unit::Percent.show(share),
+        share >= 80.0,
+    )
+}
+
+/// pgbench's own tables and scripts. At its default scale all accounts are of one branch.
+/// The server's files are in the system's temporary folder, which must be on a disk.
+fn durable(_: &Options) -> Outcome {
+    require("pgbench")?;
+    let server = PostgresServer::new();
+    for database in ["watched", "plain"] {
+        let url = server.new_store(database);
+        let done = Command::new("pgbench").args(["-i", &url]).output();
+        assert!(done.is_ok_and(|it| it.status.success()));
+    }
+    let accounts = Watch::table("pgbench_accounts").by("bid");
+    server.sql("watched", &accounts.install_sql(Dialect::Postgres));
+    server.sql("postgres", "ALTER SYSTEM RESET fsync");
+    server.stop();
+    server.start();
+    assert_eq!(server.sql("postgres", "SHOW fsync"), "on");
+    let row = |script: &str| {
+        let rate = |database: &str| pgbench(&["-T1", "-b", script, &server.url(database)]);
+        rate_row(script, on_both_tables(5, rate))
+    };
+    Ok(vec![row("tpcb-like"), row("simple-update")])
+}
+
 fn writes(_: &Options) -> Outcome {
     let server = postgres()?;
     server.sql(
@@ -133,19 +172,9 @@ fn writes(_: &Options) -> Outcome {
     let rates = TRANSACTIONS.map(|(kind, lines)| {
         let script = format!("\\set id random(1, 100000)\n{}\n", lines.join("\n"));
         let figures = on_both_tables(5, |table| {
-            pgbench(&server, &script.replace(":table", table), "-T1")
+            pgbench_script(&server, &script.replace(":table", table), "-T1")
         });
-        let share = 100.0 * figures[0].1 / figures[1].1;
-        let row = Row::new(
-            format!("Transactions a second, {kind}"),
-            Unit::Count,
-            figures,
-        );
-        row.target(
-            format!("at least 80% of: {PLAIN}"),
-            Unit::Percent.show(share),
-            share >= 80.0,
-        )
+        rate_row(kind, figures)
     });
 
     let bulk = |title| {
@@ -233,7 +262,7 @@ fn reads(_: &Options) -> Outcome {
             UPDATE watched SET cents = cents + 1 WHERE id = 1000 * client + turn;
         END LOOP; END $$";
     server.sql("postgres", procedure);
-    pgbench(&server, "CALL write(:client_id);", "-t625");
+    pgbench_script(&server, "CALL write(:client_id);", "-t625");
     assert_eq!(
         server.sql("postgres", "SELECT sum(cents) FROM watched"),
         "1000000"
@@ -262,15 +291,27 @@ fn sqlite(_: &Options) -> Outcome {
     run("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL");
     run(&tables(Dialect::Sqlite, |_| String::new()));
 
+    // The least that any trigger costs.
+    run("CREATE TABLE idle (id INTEGER PRIMARY KEY, tenant TEXT, cents INTEGER); INSERT INTO idle SELECT * FROM plain;
+         CREATE TRIGGER idle AFTER UPDATE ON idle BEGIN SELECT 1 WHERE 0; END");
+
     let one = on_both_tables(ROUNDS, |table| {
         let sql = format!("UPDATE {table} SET cents = cents + 1 WHERE id = 7");
         let mut update = db.prepare(&sql).expect("the SQL is right");
         per_call(|| update.execute([]).expect("the file is writable"))
     });
     // These are the million writes.
-    let bulk = on_both_tables(10, |table| {
-        time(|| run(&format!("UPDATE {table} SET cents = cents + 1")))
-    });
+    let update = |(name, table)| {
+        contender(name, move || {
+            time(|| run(&format!("UPDATE {table} SET cents = cents + 1")))
+        })
+    };
+    let tables = [
+        (OURS, "watched"),
+        (PLAIN, "plain"),
+        ("an empty trigger", "idle"),
+    ];
+    let bulk = race(10, tables.map(update).into());
 
     let pool = SqlitePool::connect_with(SqliteConnectOptions::new().filename(&file));
     let pool = &runtime.block_on(pool).expect("the file is there");
