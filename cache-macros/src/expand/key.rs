@@ -169,10 +169,11 @@ fn part(
         return pieces.collect();
     }
     let (key, argument) = (local("key"), local("argument"));
+    // The branch that never runs only picks a type, and so costs a debug build no code.
     let adapter = adapter(&argument, &value, stored);
     quote_spanned! {at(&value)=>
         #conditions let #argument = &(#value);
-        #conditions let #key = (#adapter.view(#argument), #key);
+        #conditions let #key = (__vc::View(#argument, if false { #adapter } else { __vc::KeyAdapter::IT }), #key);
     }
 }
 

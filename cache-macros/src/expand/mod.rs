@@ -135,10 +135,15 @@ fn is_plain(model: &Model) -> bool {
 
 /// The body of such a function. It takes little stack and little time to compile.
 fn plain(model: &Model) -> TokenStream {
-    let [miss, function, unanswered, result] =
-        ["miss", "function", "unanswered", "result"].map(local);
+    let [miss, key, types, unanswered, result] =
+        ["miss", "key", "types", "unanswered", "result"].map(local);
     let (allow, imports, body) = (allow_lints(), imports(model), &model.body);
-    let call = call(model, &intent(model), None);
+    let ([site, marker, settings], shape) = (instance(model), shape(model, &model.output, None));
+    let (shape_local, mut make_key) = (local("shape"), key::of_call(model));
+    if model.options.key.is_some() {
+        make_key =
+            quote!(let #unanswered = __vc::Unanswered::now(); #make_key #unanswered.pass_on(););
+    }
     let ttl = model
         .options
         .ttl
@@ -152,8 +157,15 @@ fn plain(model: &Model) -> TokenStream {
         #allow
         let #miss = {
             #imports
-            #call
-            match #function.start(#unanswered, #ttl, (&&#function.key_type()).describer(), (&&&#function.value_type()).comparer()) {
+            #make_key
+            let #types = if false {
+                #shape
+                let #types = __vc::PlainTypes::of(#shape_local, #key);
+                #types.with((&&#types.key_type()).describer(), (&&&#types.value_type()).comparer())
+            } else {
+                __vc::PlainTypes::IT
+            };
+            match #types.start(#site, __vc::Marker::of(#marker), #settings, #key, #ttl) {
                 __vc::Started::Answer(#result) => return #result,
                 __vc::Started::Body(#miss) => #miss,
             }
@@ -321,32 +333,44 @@ fn look(
     }
 }
 
-/// Statements that leave the call with its key in the local `function`.
-fn call(model: &Model, intent: &TokenStream, infer: Option<TokenStream>) -> TokenStream {
-    let Model {
-        options, output, ..
-    } = model;
-    let [site, shape, failure, key, function, unanswered] =
-        ["site", "shape", "failure", "key", "function", "unanswered"].map(local);
-    let [get_site, marker, settings] = match options.has("helpers") {
-        true => helpers::shared_with_function(model),
-        false => {
-            let settings = settings(model)
-                .filter(|_| !has_literal_settings(model))
-                .map_or(quote!(__vc::Settings::defaults), |it| quote!(|| #it));
-            [self::site(model), quote!(|| ()), settings]
-        }
-    };
-    let (none, err) = (options.has("cache_none"), options.has("cache_err"));
-    let here = at(&model.declared_output);
+/// Expressions for the function's site, the marker of this instance, and what gives its settings.
+fn instance(model: &Model) -> [TokenStream; 3] {
+    if model.options.has("helpers") {
+        return helpers::shared_with_function(model);
+    }
+    let settings = (!has_literal_settings(model))
+        .then(|| settings(model))
+        .flatten();
+    let settings = settings.map_or(quote!(__vc::Settings::defaults), |it| quote!(|| #it));
+    [site(model), quote!(|| ()), settings]
+}
+
+/// Statements that leave the shape of an entry's `output` in the local `shape`.
+fn shape(model: &Model, output: &impl ToTokens, infer: Option<TokenStream>) -> TokenStream {
+    let (none, err) = (
+        model.options.has("cache_none"),
+        model.options.has("cache_err"),
+    );
+    let (shape, here) = (local("shape"), at(&model.declared_output));
     let returns = blame(here, &shape);
-    let pick_shape = match bare_type(output) {
+    let pick = match bare_type(&model.output) {
         Type::Infer(_) => quote!(#shape.opaque()),
         // The body settles the type, so it can't be checked yet.
         _ if model.is_opaque => quote!((&&#shape).shape()),
         _ => quote_spanned!(here=> __vc::cacheable((&&#returns).shape())),
     };
-    let make_key = key::of_call(model);
+    quote! {
+        let #shape = __vc::Returns::<#output, #none, #err>::IT;
+        #infer
+        let #shape = #pick;
+    }
+}
+
+/// Statements that leave the call with its key in the local `function`.
+fn call(model: &Model, intent: &TokenStream, infer: Option<TokenStream>) -> TokenStream {
+    let [site, shape, failure, key, function, unanswered] =
+        ["site", "shape", "failure", "key", "function", "unanswered"].map(local);
+    let ([get_site, marker, settings], output) = (instance(model), &model.output);
     let (entry_output, failure_shape) = match model.batch {
         Some(_) => (
             quote!(::core::option::Option<<#output as __vc::BatchResult>::Value>),
@@ -354,6 +378,10 @@ fn call(model: &Model, intent: &TokenStream, infer: Option<TokenStream>) -> Toke
         ),
         None => (quote!(#output), quote!(#shape)),
     };
+    let (pick_shape, make_key) = (
+        self::shape(model, &entry_output, infer),
+        key::of_call(model),
+    );
     let failure = (!model.versions.is_empty()).then(|| quote!(let #failure = #failure_shape;));
     let begin = if model.is_async {
         quote!(later)
@@ -362,9 +390,7 @@ fn call(model: &Model, intent: &TokenStream, infer: Option<TokenStream>) -> Toke
     };
     quote! {
         let #unanswered = __vc::Unanswered::#begin();
-        let #shape = __vc::Returns::<#entry_output, #none, #err>::IT;
-        #infer
-        let #shape = #pick_shape;
+        #pick_shape
         #failure
         #make_key
         let #site = #get_site;
@@ -389,7 +415,7 @@ fn terms(model: &Model) -> TokenStream {
     let (miss, tenant) = (local("miss"), local("tenant"));
     // The body settles an opaque type, so nothing can be asked about it yet.
     let compare = if model.is_opaque {
-        quote!(__vc::incapable())
+        quote!(__vc::Unable)
     } else {
         quote!((&&&#miss.value_type()).comparer())
     };

@@ -23,9 +23,53 @@ pub struct TypeOf<T>(pub(super) PhantomData<fn() -> T>);
 /// A function for values of some type, or none if the type lacks a trait.
 pub struct Capability<F>(pub(super) Option<F>);
 
-/// For a type that isn't known yet.
-pub fn incapable<F>() -> Capability<F> {
-    Capability(None)
+/// The same as a type, which can be picked by code that never runs.
+pub trait Ability<F> {
+    /// The function.
+    const IT: Option<F>;
+}
+
+pub(super) fn function_of<F, A: Ability<F>>(_: A) -> Option<F> {
+    A::IT
+}
+
+/// The type lacks a trait, or isn't known yet.
+pub struct Unable;
+/// It is `Debug`.
+pub struct Shown<T>(PhantomData<T>);
+/// It is `PartialEq`.
+pub struct Equated<T>(PhantomData<T>);
+/// It is `Serialize`.
+pub struct Digested<T>(PhantomData<T>);
+
+impl<F> Ability<F> for Unable {
+    const IT: Option<F> = None;
+}
+
+impl<T: DebugList> Ability<Describe> for Shown<T> {
+    const IT: Option<Describe> = Some(|list| {
+        let mut shown = Vec::new();
+        list.get::<T>()?.show(&mut shown);
+        in_parentheses(shown)
+    });
+}
+
+impl<T: Any + PartialEq> Ability<Compare> for Equated<T> {
+    #[allow(
+        clippy::eq_op,
+        reason = "a value with a NaN is unequal to itself, and can't be compared"
+    )]
+    const IT: Option<Compare> = Some(|old, new| {
+        let (old, new) = old.downcast_ref::<T>().zip(new.downcast_ref::<T>())?;
+        (old == old || new == new).then(|| old == new)
+    });
+}
+
+impl<T: Any + Serialize> Ability<Compare> for Digested<T> {
+    const IT: Option<Compare> = Some(|old, new| {
+        let digest = |value: &dyn Any| codec::unordered_digest(value.downcast_ref::<T>()?);
+        Some(digest(old)? == digest(new)?)
+    });
 }
 
 /// A list of arguments that are all `Debug`.
@@ -55,54 +99,31 @@ fn in_parentheses(mut shown: Vec<String>) -> Option<String> {
 }
 
 /// For lists of arguments that are `Debug`.
-pub trait ByDebug {
+pub trait ByDebug<T> {
     /// How they are shown.
-    fn describer(&self) -> Capability<Describe>;
-}
-
-impl<T: DebugList> ByDebug for &TypeOf<T> {
     #[inline]
-    fn describer(&self) -> Capability<Describe> {
-        Capability(Some(|list| {
-            let mut shown = Vec::new();
-            list.get::<T>()?.show(&mut shown);
-            in_parentheses(shown)
-        }))
+    fn describer(&self) -> Shown<T> {
+        Shown(PhantomData)
     }
 }
+impl<T: DebugList> ByDebug<T> for &TypeOf<T> {}
 
 /// For `PartialEq`.
-pub trait ByEquality {
+pub trait ByEquality<T> {
     /// How an audit compares two values.
-    fn comparer(&self) -> Capability<Compare>;
-}
-
-impl<T: Any + PartialEq> ByEquality for &&TypeOf<T> {
     #[inline]
-    #[allow(
-        clippy::eq_op,
-        reason = "a value with a NaN is unequal to itself, and can't be compared"
-    )]
-    fn comparer(&self) -> Capability<Compare> {
-        Capability(Some(|old, new| {
-            let (old, new) = old.downcast_ref::<T>().zip(new.downcast_ref::<T>())?;
-            (old == old || new == new).then(|| old == new)
-        }))
+    fn comparer(&self) -> Equated<T> {
+        Equated(PhantomData)
     }
 }
+impl<T: Any + PartialEq> ByEquality<T> for &&TypeOf<T> {}
 
 /// For `Serialize`.
 pub trait BySerde<T> {
     /// How an audit compares two values.
     #[inline]
-    fn comparer(&self) -> Capability<Compare>
-    where
-        T: Any + Serialize,
-    {
-        Capability(Some(|old, new| {
-            let digest = |value: &dyn Any| codec::unordered_digest(value.downcast_ref::<T>()?);
-            Some(digest(old)? == digest(new)?)
-        }))
+    fn comparer(&self) -> Digested<T> {
+        Digested(PhantomData)
     }
 
     /// How a `cutoff` function's result becomes a version.
@@ -166,12 +187,12 @@ impl<T> ByHashing<T> for TypeOf<T> {}
 #[allow(missing_docs)]
 pub trait Incapable<T> {
     #[inline]
-    fn describer(&self) -> Capability<Describe> {
-        Capability(None)
+    fn describer(&self) -> Unable {
+        Unable
     }
     #[inline]
-    fn comparer(&self) -> Capability<Compare> {
-        Capability(None)
+    fn comparer(&self) -> Unable {
+        Unable
     }
     #[inline]
     fn encoder(&self) -> Capability<Encode> {

@@ -58,9 +58,15 @@ pub struct CallingFrame(Option<Arc<Frame>>);
 
 impl Unanswered<RunningBody> {
     /// For a sync call.
-    #[inline(always)]
+    #[inline]
     pub fn now() -> Self {
         Self(RunningBody)
+    }
+
+    /// For when the engine is about to take charge of the call.
+    #[inline]
+    pub fn pass_on(self) {
+        self.0.finish();
     }
 }
 
@@ -101,7 +107,7 @@ impl Calling for CallingFrame {
 
 impl<S: Shape, Q: Borrowed> Function<S, Q> {
     /// A call of the instance that `marker` names.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn new(
         site: &'static Site,
         marker: Marker,
@@ -110,8 +116,17 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
         key: Q,
         intent: Intent,
     ) -> Self {
+        Self::of_instance(
+            site.instance::<Q::Owned, S::Value>(marker, settings),
+            key,
+            intent,
+        )
+    }
+
+    #[inline(always)]
+    pub(super) fn of_instance(instance: &'static Instance, key: Q, intent: Intent) -> Self {
         Self {
-            instance: site.instance::<Q::Owned, S::Value>(marker, settings),
+            instance,
             key,
             intent,
             shape: PhantomData,

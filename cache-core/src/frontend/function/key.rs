@@ -3,7 +3,6 @@
 use std::{
     fmt::{self, Display, Write},
     hash::{Hash, Hasher},
-    marker::PhantomData,
 };
 
 use smallvec::SmallVec;
@@ -54,7 +53,7 @@ pub trait KeyAdapter: Copy + Send + Sync + 'static {
     where
         Self: Adapts<T>,
     {
-        View(argument, PhantomData)
+        View(argument, self)
     }
 
     /// Copies an argument for a version function.
@@ -99,10 +98,10 @@ pub trait Adapts<T>: KeyAdapter {
 }
 
 /// One borrowed argument.
-pub struct View<'a, K, T>(&'a T, PhantomData<K>);
+pub struct View<'a, K, T>(pub &'a T, pub K);
 
-impl<K, T> Copy for View<'_, K, T> {}
-impl<K, T> Clone for View<'_, K, T> {
+impl<K: Copy, T> Copy for View<'_, K, T> {}
+impl<K: Copy, T> Clone for View<'_, K, T> {
     fn clone(&self) -> Self {
         *self
     }

@@ -5,7 +5,7 @@ use std::{future::poll_fn, marker::PhantomData, mem, pin::Pin};
 use serde::Serialize;
 
 use super::{
-    capabilities::{Capability, TypeOf},
+    capabilities::{Ability, Capability, TypeOf, function_of},
     key::Owned,
     options::{IntoPath, IntoTtl, StoredValue},
     returns::{Shape, Types},
@@ -60,6 +60,12 @@ impl Stage {
             Self::Open(call, instance) => (call, instance),
             _ => unreachable!("the expansion gives all options before it fetches"),
         }
+    }
+
+    pub(super) fn set_abilities(&mut self, describe: Option<Describe>, compare: Option<Compare>) {
+        let (call, instance) = self.open();
+        describe.inspect(|&describe| _ = instance.table.describe_key.get_or_init(|| describe));
+        call.set_compare(compare);
     }
 
     pub(super) fn into_call(self) -> Option<Box<Call>> {
@@ -137,12 +143,9 @@ impl<S: Shape, K: Owned> Miss<S, K> {
 
     /// How `explain` shows keys, and how an audit compares values.
     #[inline]
-    pub fn capable(&mut self, describe: Capability<Describe>, compare: Capability<Compare>) {
-        let (call, instance) = self.stage.open();
-        describe
-            .0
-            .inspect(|&describe| _ = instance.table.describe_key.get_or_init(|| describe));
-        call.set_compare(compare.0);
+    pub fn capable(&mut self, describe: impl Ability<Describe>, compare: impl Ability<Compare>) {
+        self.stage
+            .set_abilities(function_of(describe), function_of(compare));
     }
 
     /// The `ttl` option.

@@ -4,8 +4,8 @@
 use std::{marker::PhantomData, time::Duration};
 
 use super::{
-    capabilities::{Capability, TypeOf},
-    find::{Calling, Found, Function, RunningBody, Unanswered, hot_without_versions},
+    capabilities::{Ability, TypeOf},
+    find::{Found, Function, Unanswered, hot_without_versions},
     key::{Borrowed, Owned},
     returns::{Shape, Types},
     run::{self, Next},
@@ -14,6 +14,11 @@ use crate::{
     base::{dyn_key::Describe, hashing, wait::Wait},
     engine::{Compare, Entered, PlainRun},
     format::backend::MAX_KEY,
+    session::scope::Intent,
+    table::{
+        Settings,
+        site::{Marker, Site},
+    },
 };
 
 /// The answer, or the duty to run the body.
@@ -33,40 +38,68 @@ enum Kind {
     Full(Entered),
 }
 
-type Terms = (Option<Duration>, Capability<Describe>, Capability<Compare>);
+type Terms = (Option<Duration>, Option<Describe>, Option<Compare>);
 
-impl<S: Shape, Q: Borrowed> Function<S, Q> {
+/// A function's shape, its borrowed key, and how to show and compare. The expansion works them out
+/// in a branch that never runs, which costs a debug build no code.
+pub struct PlainTypes<S, Q, D = (), C = ()>(PhantomData<(S, Q, D, C)>);
+
+impl<S: Shape, Q: Borrowed> PlainTypes<S, Q> {
+    /// The first two.
+    pub fn of(_: S, _: Q) -> Self {
+        Self::IT
+    }
+
     /// Stands for the key's type.
-    #[inline]
     pub fn key_type(&self) -> TypeOf<Q::Owned> {
         TypeOf(PhantomData)
     }
 
     /// Stands for the cached value's type.
-    #[inline]
     pub fn value_type(&self) -> TypeOf<S::Value> {
         TypeOf(PhantomData)
     }
 
-    /// Looks for the result, and otherwise begins a run. The other arguments are the same for every call.
+    /// All four.
+    pub fn with<D, C>(&self, _: D, _: C) -> PlainTypes<S, Q, D, C> {
+        PlainTypes::IT
+    }
+}
+
+impl<S, Q, D, C> PlainTypes<S, Q, D, C> {
+    /// The only value.
+    pub const IT: Self = Self(PhantomData);
+}
+
+impl<S: Shape, Q: Borrowed, D: Ability<Describe>, C: Ability<Compare>> PlainTypes<S, Q, D, C> {
+    /// Looks for the result, and otherwise begins a run. The `ttl` is the same for every call.
     ///
     /// The body that it gives must be finished or dropped before the function returns.
     #[inline]
     pub fn start(
         self,
-        unanswered: Unanswered<RunningBody>,
+        site: &'static Site,
+        marker: Marker,
+        settings: fn() -> Settings,
+        key: Q,
         ttl: Option<Duration>,
-        describe: Capability<Describe>,
-        compare: Capability<Compare>,
     ) -> Started<S, Q::Owned> {
-        let started = match hot_without_versions(self.instance, self.key) {
+        let unanswered = Unanswered::now();
+        let function = Function::of_instance(
+            site.instance::<Q::Owned, S::Value>(marker, settings),
+            key,
+            Intent::Call,
+        );
+        let started = match hot_without_versions(function.instance, key) {
             Some(value) => Started::Answer(S::result(value)),
-            None => self.start_further((ttl, describe, compare)),
+            None => function.start_further((ttl, D::IT, C::IT)),
         };
-        unanswered.0.finish();
+        unanswered.pass_on();
         started
     }
+}
 
+impl<S: Shape, Q: Borrowed> Function<S, Q> {
     #[inline(never)]
     fn start_further(self, terms: Terms) -> Started<S, Q::Owned> {
         let table = &self.instance.table;
@@ -86,7 +119,7 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
             Found::Miss(miss) => miss,
         };
         let (ttl, describe, compare) = terms;
-        miss.capable(describe, compare);
+        miss.stage.set_abilities(describe, compare);
         miss.stage.open().0.set_ttl(ttl);
         miss.stage.open().0.allow_plain_runs();
         match miss.enter() {

@@ -3,7 +3,7 @@
 use std::{any::TypeId, hash::Hash, marker::PhantomData, sync::Arc};
 
 use super::{
-    capabilities::{Capability, TypeOf},
+    capabilities::{Ability, Capability, TypeOf, function_of},
     key::{KeyAdapter, Owned},
 };
 use crate::{
@@ -139,7 +139,7 @@ impl<A: Owned, T: Owned> Version<A, T> {
         site: &'static Site,
         args: A,
         [encode_args, encode_version]: [Capability<Encode>; 2],
-        describe: Capability<Describe>,
+        describe: impl Ability<Describe>,
     ) -> SlotBuilder<A, T> {
         let slot = Slot {
             id: self.id,
@@ -159,7 +159,7 @@ impl<A: Owned, T: Owned> Version<A, T> {
             reader: None,
             encode_args: encode_args.0,
             encode_version: encode_version.0,
-            describe: describe.0,
+            describe: function_of(describe),
         };
         SlotBuilder(slot, PhantomData)
     }
