@@ -1,53 +1,32 @@
 //! What the cache tells `tracing`: each miss with its cause, faults and takeovers, and no user data.
 
+#[path = "engine/events.rs"]
+mod events;
+
 use std::{
-    fmt::{Debug, Write},
     fs,
     future::pending,
     pin::pin,
     sync::{
-        LazyLock, Mutex,
+        LazyLock,
         atomic::{AtomicU64, Ordering::SeqCst},
     },
     task::{Context, Poll, Waker},
 };
 
-use tracing::{Event, Metadata, Subscriber, field::Field, span};
+use tracing::Level;
 use versioned_cache::{Config, DiskStore, configure, invalidate, stats, versioned_cache};
+
+use self::events::Events;
 
 /// Every argument, tenant, path, version and value in these tests has this in it.
 const PRIVATE: &str = "hush";
 
-static EVENTS: Mutex<Vec<String>> = Mutex::new(Vec::new());
-
-struct Log;
-
-impl Subscriber for Log {
-    fn enabled(&self, _: &Metadata<'_>) -> bool {
-        true
-    }
-
-    fn event(&self, event: &Event<'_>) {
-        let mut line = format!("{} {}", event.metadata().level(), event.metadata().target());
-        event.record(&mut |field: &Field, value: &dyn Debug| {
-            write!(line, " {field}={value:?}").unwrap();
-        });
-        EVENTS.lock().unwrap().push(line);
-    }
-
-    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
-        panic!("a span could carry user data past these tests")
-    }
-
-    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
-    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
-    fn enter(&self, _: &span::Id) {}
-    fn exit(&self, _: &span::Id) {}
-}
+static EVENTS: LazyLock<Events> = LazyLock::new(|| Events::of_process(Level::TRACE));
 
 /// Installs the log, and a store in which a plain file is in the way of the function `blocked`.
 static SET_UP: LazyLock<()> = LazyLock::new(|| {
-    tracing::subscriber::set_global_default(Log).unwrap();
+    LazyLock::force(&EVENTS);
     let dir = concat!(env!("CARGO_TARGET_TMPDIR"), "/tracing");
     let _ = fs::remove_dir_all(dir);
     fs::create_dir_all(dir).unwrap();
@@ -57,10 +36,8 @@ static SET_UP: LazyLock<()> = LazyLock::new(|| {
 
 /// The events so far that have `text` in them. None at all may show user data.
 fn events(text: &str) -> Vec<String> {
-    let mut events = EVENTS.lock().unwrap().clone();
-    assert!(!events.concat().contains(PRIVATE), "{events:#?}");
-    events.retain(|event| event.contains(text));
-    events
+    assert_eq!(EVENTS.lines_with(PRIVATE), [""; 0]);
+    EVENTS.lines_with(text)
 }
 
 #[test]

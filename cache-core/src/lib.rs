@@ -41,6 +41,8 @@ pub use base::{
     error::{Error, ErrorKind},
     host, list,
 };
+#[cfg(feature = "test-util")]
+pub use engine::check_invariants;
 pub use engine::{Explanation, invalidate, invalidate_async};
 pub use format::{backend, key::Key};
 pub use frontend::{
@@ -53,6 +55,4 @@ pub use revision::{Config, Store, configure, store};
 #[cfg(feature = "test-util")]
 pub use session::TestClock;
 pub use session::{CallContext, Session, depends_on, expire_at, expire_in};
-#[cfg(feature = "test-util")]
-pub use table::check_invariants;
 pub use table::stats::{AllStats, Stats, VERSIONED_CACHE_WATCHERS, stats};

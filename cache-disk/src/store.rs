@@ -280,6 +280,11 @@ impl Backend for DiskStore {
         }
     }
 
+    fn prepare_to_invalidate(&self) -> Result<(), Error> {
+        self.create()?;
+        self.signal.establish()
+    }
+
     fn invalidate(&self, since: Option<Position>, marks: &[Mark]) -> Result<Changes, Error> {
         let verb = "log an invalidation in";
         let lock = self.named(verb, self.log.lock())?;

@@ -51,6 +51,12 @@ impl SignalFile {
         created.map_err(|cause| self.error("create", &cause))
     }
 
+    /// Makes the wait of the first [`Self::raise`] now.
+    pub fn establish(&self) -> Result<(), Error> {
+        let created = self.0.create().map(|words| words.wait_until_established());
+        created.map_err(|cause| self.error("create", &cause))
+    }
+
     /// The signal as it is now, if it has a file. Call this *before* reading the log.
     pub fn watch(&self) -> Result<Option<Signal>, Error> {
         let words = self.0.find().map_err(|cause| self.error("read", &cause))?;
@@ -69,10 +75,7 @@ impl SignalFile {
         for _ in 0..3 {
             let words = (self.0.create()).map_err(|cause| self.error("write", &cause))?;
             words.mapping.add(SIGNAL, STEP);
-            if let Some(wait) = words.time_to_establish() {
-                thread::sleep(wait);
-                words.establish();
-            }
+            words.wait_until_established();
             if !words.mapping.is_torn() {
                 return Ok(());
             }
@@ -94,6 +97,13 @@ impl Words {
         let mut since = (self.new_since.lock()).unwrap_or_else(PoisonError::into_inner);
         *since = is_new.then(|| since.unwrap_or_else(Instant::now));
         since.map(|since| (TRUST + MARGIN).saturating_sub(since.elapsed()))
+    }
+
+    fn wait_until_established(&self) {
+        if let Some(wait) = self.time_to_establish() {
+            thread::sleep(wait);
+            self.establish();
+        }
     }
 
     fn establish(&self) {

@@ -31,7 +31,7 @@ fn a_missing_depends_on_is_named_and_its_dependents_go() {
     RUNS.ran(1, price(), 5);
     OUTER.miss(page(), 5);
     assert_eq!(audits_and_failures(price::stats()), (2, 1));
-    let error = r#"ERROR the audit found a stale answer "forgetful" "path taxes""#;
+    let error = r#"ERROR versioned_cache message=the audit found a stale answer function="forgetful" depends_on="path taxes""#;
     assert_eq!(lines_with("forgetful"), [error]);
 }
 

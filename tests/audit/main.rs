@@ -1,6 +1,8 @@
 //! The audit finds stale answers, and reports nothing else.
 
 mod catches;
+#[path = "../engine/events.rs"]
+mod events;
 mod log;
 mod metrics;
 #[path = "../engine/probe.rs"]

@@ -1,12 +1,13 @@
 //! Callers that hold nothing up share one run however long it takes, and a long wait is logged.
 
-use std::{fmt::Debug, sync::Mutex, thread, time::Duration};
+use std::{thread, time::Duration};
 
 use futures_util::future::join_all;
-use tracing::{Event, Level, Metadata, Subscriber, field::Field, span};
+use tracing::Level;
 use versioned_cache::{Session, versioned_cache};
 
 use crate::{
+    events::Events,
     probe::{RUNTIMES, finish, on_threads, probes, until},
     process::{Machine, read, step, write},
     ways::BODY,
@@ -57,37 +58,6 @@ fn fifty_threads_or_tasks_share_one_long_run() {
     }));
 }
 
-/// The function that each warning names.
-static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
-
-struct Warnings;
-
-impl Subscriber for Warnings {
-    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        *metadata.level() == Level::WARN
-    }
-
-    fn event(&self, event: &Event<'_>) {
-        event.record(&mut |field: &Field, value: &dyn Debug| {
-            if field.name() == "function" {
-                WARNINGS
-                    .lock()
-                    .unwrap()
-                    .push(format!("{value:?}").replace('"', ""));
-            }
-        });
-    }
-
-    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
-        span::Id::from_u64(1)
-    }
-
-    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
-    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
-    fn enter(&self, _: &span::Id) {}
-    fn exit(&self, _: &span::Id) {}
-}
-
 #[test]
 fn each_wait_of_over_five_seconds_logs_one_warning() {
     fn held() -> u64 {
@@ -116,8 +86,8 @@ fn each_wait_of_over_five_seconds_logs_one_warning() {
     other.begin(step!({ BODY.miss(for_a_process(), 7) }), "");
     machine.wait_for("has begun");
     machine.run(step!({
-        tracing::subscriber::set_global_default(Warnings).unwrap();
-        let (session, count) = (Session::new(), || WARNINGS.lock().unwrap().len());
+        let warnings = Events::of_process(Level::WARN);
+        let (session, count) = (Session::new(), || warnings.lines_with("").len());
         let began = std::time::Instant::now();
         let answers = on_threads(8, |thread| match thread {
             0 | 1 => for_a_thread(),
@@ -135,9 +105,28 @@ fn each_wait_of_over_five_seconds_logs_one_warning() {
             }
         });
         BODY.ran(3, answers, [7; 8]);
-        let mut named = WARNINGS.lock().unwrap();
-        named.sort();
-        assert_eq!(*named, ["process", "task", "thread", "version"]);
+        let naming = |name| warnings.lines_with(&format!("function={name:?}")).len();
+        assert_eq!(
+            (
+                count(),
+                ["process", "task", "thread", "version"].map(naming)
+            ),
+            (4, [1; 4])
+        );
     }));
     other.end();
+}
+
+#[test]
+fn a_body_that_is_slower_than_its_ttl_logs_one_warning() {
+    #[versioned_cache(ttl = "5ms")]
+    fn slow() -> u64 {
+        thread::sleep(Duration::from_millis(20));
+        BODY.run(7)
+    }
+    Machine::new().run(step!({
+        let warnings = Events::of_process(Level::WARN);
+        BODY.ran(3, [slow(), slow(), slow()], [7; 3]);
+        assert_eq!(warnings.lines_with("longer than its ttl").len(), 1);
+    }));
 }

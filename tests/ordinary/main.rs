@@ -3,6 +3,8 @@
 
 mod arguments;
 mod drops;
+#[path = "../engine/events.rs"]
+mod events;
 mod handles;
 #[path = "../engine/heap.rs"]
 mod heap;

@@ -2,42 +2,25 @@
 
 use std::fs;
 
-use tracing::{Event, Level, Metadata, span};
+use tracing::Level;
 use versioned_cache::{ErrorKind, invalidate, versioned_cache};
 
 use crate::{
+    events::Events,
     probe::{finish, probes},
     process::{Machine, Step, read, step},
 };
 
-probes!(BODY: Runs, WARNINGS: Number);
+probes!(BODY: Runs);
 
 #[versioned_cache(persist, name = "page", capacity = 0, depends_on("data"), helpers)]
 fn page(number: u64) -> u64 {
     BODY.run(number + read("data"))
 }
 
-struct CountWarnings;
-
-impl tracing::Subscriber for CountWarnings {
-    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        *metadata.level() <= Level::WARN
-    }
-    fn event(&self, _: &Event<'_>) {
-        WARNINGS.raise();
-    }
-    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
-        span::Id::from_u64(1)
-    }
-    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
-    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
-    fn enter(&self, _: &span::Id) {}
-    fn exit(&self, _: &span::Id) {}
-}
-
 fn answers_without_a_store() -> &'static Step {
     step!({
-        tracing::subscriber::set_global_default(CountWarnings).unwrap();
+        let warnings = Events::of_process(Level::WARN);
         (0..20).for_each(|number| BODY.miss(page(number % 2), number % 2));
         assert!(page::stats().store_errors >= 20);
         for result in [invalidate("data"), page::invalidate(0), page::clear()] {
@@ -46,7 +29,7 @@ fn answers_without_a_store() -> &'static Step {
             assert!(error.to_string().contains("cache"), "{error}");
         }
         BODY.miss(page::refresh(0), 0);
-        assert_eq!(WARNINGS.get(), 1);
+        assert_eq!(warnings.lines_with("").len(), 1);
     })
 }
 

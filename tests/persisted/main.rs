@@ -3,6 +3,8 @@
 #[cfg(target_os = "linux")]
 mod clock;
 mod encodings;
+#[path = "../engine/events.rs"]
+mod events;
 mod faults;
 #[cfg(target_os = "linux")]
 mod folder;

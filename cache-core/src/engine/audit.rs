@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{
-    Answer, Call, Committed, Found, Output, Run, Tags,
+    Accepted, Answer, Call, Committed, Output, Run, Tags,
     validate::{self, Caller, Verdict},
 };
 use crate::{
@@ -55,7 +55,7 @@ fn has_other_version(old: &EntryHeader, new: &EntryHeader) -> bool {
 
 impl Call {
     #[inline]
-    pub(super) fn takes_audit(&mut self, found: &Found) -> bool {
+    pub(super) fn takes_audit(&mut self, found: &Accepted) -> bool {
         let is_picked = self
             .progress
             .is_audited
@@ -73,7 +73,7 @@ impl Call {
         self.terms.compare.is_some()
     }
 
-    pub(super) fn begin_audit(mut self: Box<Self>, found: Found, tier: Tier) -> Run {
+    pub(super) fn begin_audit(mut self: Box<Self>, found: Accepted, tier: Tier) -> Run {
         self.caller(&[]).count_hit(&found.entry.header, tier);
         self.end_flight(|| FlightOutcome::Result(found.entry.clone()));
         let mut mode = self.around.mode.as_deref().cloned().unwrap_or_default();
@@ -122,7 +122,7 @@ impl Call {
         };
         let header = self.header(&mut reads, value.map(|it| it.0), self.progress.began, None);
         let is_explained = has_read_outdated || has_other_version(&old.entry.header, &header);
-        let new = value.map(|(_, make)| Found {
+        let new = value.map(|(_, make)| Accepted {
             entry: make(header, &*self.key),
             oldest_read: reads.oldest_read,
         });

@@ -6,7 +6,7 @@
 use std::{future::poll_fn, iter::zip, mem::take, pin::pin, sync::Arc};
 
 use super::{
-    Answer, Call, Committed, Fetched, Found, Output, Run, Saving, Tags, refresh::Replacing,
+    Accepted, Answer, Call, Committed, Fetched, Output, Run, Saving, Tags, refresh::Replacing,
     single_flight::JoinState,
 };
 use crate::{
@@ -180,7 +180,7 @@ impl Batch {
         elements
     }
 
-    fn conclude(&mut self, element: Element, found: Found, tier: Tier) {
+    fn conclude(&mut self, element: Element, found: Accepted, tier: Tier) {
         match element.call.conclude(found, tier) {
             Fetched::Hit(entry) => self.answers.push((element.number, Some(entry))),
             Fetched::Run(run) => self.runs.push((element.number, run)),

@@ -11,7 +11,7 @@ use super::{
     execute::ScopeCell,
     refresh::Refresh,
     stored::Stored,
-    validate::{Caller, Found, Verdict},
+    validate::{Accepted, Caller, Verdict},
 };
 use crate::{
     Error, Key,
@@ -103,7 +103,7 @@ pub(super) struct Progress {
     /// The entry in memory that was not valid.
     pub(super) rejected: Option<Entry>,
     /// A result that is valid but for its age. Under an audit, the one that is being checked.
-    pub(super) old: Option<Found>,
+    pub(super) old: Option<Accepted>,
     /// Whether the audit has picked this hit, once that is decided.
     pub(super) is_audited: Option<bool>,
     pub(super) refresh: Option<Arc<Refresh>>,
@@ -402,14 +402,14 @@ impl Call {
 
     /// Gives a result to the waiters, the session and the calling function. `tier` counts it as a hit.
     #[inline]
-    pub(crate) fn serve(&mut self, found: Found, tier: Option<Tier>) -> Entry {
+    pub(crate) fn serve(&mut self, found: Accepted, tier: Option<Tier>) -> Entry {
         self.end_flight(|| FlightOutcome::Result(found.entry.clone()));
         self.answer(found, tier)
     }
 
     /// The same, but the waiters go on waiting.
     #[inline]
-    pub(super) fn answer(&mut self, found: Found, tier: Option<Tier>) -> Entry {
+    pub(super) fn answer(&mut self, found: Accepted, tier: Option<Tier>) -> Entry {
         let key = &*self.key;
         let entry = self
             .caller(&[])

@@ -10,7 +10,7 @@ use std::{
 use super::{
     Call, Run,
     refresh::Replacing,
-    validate::{self, Found},
+    validate::{self, Accepted},
     write::Saving,
 };
 use crate::{
@@ -89,7 +89,7 @@ impl Run {
             return Committed::Own;
         };
         let header = call.header(&mut reads, Some(value), call.progress.began, None);
-        let found = Found {
+        let found = Accepted {
             entry: make(header, &*call.key),
             oldest_read: reads.oldest_read,
         };
@@ -169,7 +169,7 @@ impl Call {
     /// The old result that is served in place of a failure: by `stale_if_error`, or because this
     /// run was only a refresh.
     #[inline]
-    fn stand_in(&self, output: Output<'_>, is_kept: bool) -> Option<Found> {
+    fn stand_in(&self, output: Output<'_>, is_kept: bool) -> Option<Accepted> {
         self.progress.old.as_ref()?;
         match output {
             Output::Failed | Output::Value { is_error: true, .. } => {
@@ -288,7 +288,7 @@ impl Call {
 
     /// Puts the result into memory if it may be shared, and returns what is to go into the store.
     #[inline]
-    fn keep(&mut self, found: &Found) -> Option<Encoded> {
+    fn keep(&mut self, found: &Accepted) -> Option<Encoded> {
         if !self.is_shareable(&found.entry.header) {
             self.keep_for_recursion(found);
             return None;
@@ -311,7 +311,7 @@ impl Call {
     }
 
     #[inline]
-    pub(super) fn encode(&self, found: &Found) -> Option<Encoded> {
+    pub(super) fn encode(&self, found: &Accepted) -> Option<Encoded> {
         let stored = self
             .terms
             .stored
@@ -324,7 +324,7 @@ impl Call {
 
     /// Puts a result into memory, and tells whether it did.
     #[inline]
-    pub(super) fn remember(&self, found: &Found, encoded_size: usize) -> bool {
+    pub(super) fn remember(&self, found: &Accepted, encoded_size: usize) -> bool {
         let (table, entry) = (&*self.table, &found.entry);
         let key_bytes = if table.settings.has_byte_budget() {
             self.terms.key_bytes
@@ -349,7 +349,7 @@ impl Call {
     }
 
     /// A recursion keeps what memory can't take, or it would take exponential time.
-    fn keep_for_recursion(&self, found: &Found) {
+    fn keep_for_recursion(&self, found: &Accepted) {
         if let Some(outermost) = self
             .frame
             .outermost_call_of(self.table.address())
@@ -390,7 +390,7 @@ impl Call {
     }
 
     /// The rejected result under new dependencies, if the `cutoff` functions below it gave the same.
-    pub(super) async fn revalidate(&mut self, parameters: &[Parameter<'_>]) -> Option<Found> {
+    pub(super) async fn revalidate(&mut self, parameters: &[Parameter<'_>]) -> Option<Accepted> {
         let old = self.progress.rejected.clone()?;
         let caller = self.caller(parameters);
         let timers = old.header.timers();
@@ -407,7 +407,7 @@ impl Call {
         let after = self.table.settings.refresh_after.map_or(0, clock::nanos);
         let began = timers.map_or(0, |timers| timers.refresh_at.saturating_sub(after));
         let header = self.header(&mut reads, Some(old.payload.value()), began, view);
-        let found = Found {
+        let found = Accepted {
             entry: old.payload.with_header(header),
             oldest_read: reads.oldest_read,
         };

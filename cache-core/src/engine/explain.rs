@@ -8,7 +8,7 @@ use std::{
 
 use foldhash::HashMap;
 
-use super::{Call, Found, validate};
+use super::{Accepted, Call, validate};
 use crate::{
     base::{
         cause::{Cause, Reason},
@@ -76,7 +76,7 @@ impl Call {
         Some(self.serve(found, Some(tier)))
     }
 
-    async fn look(&mut self, parameters: &[Parameter<'_>]) -> Option<(Found, Tier)> {
+    async fn look(&mut self, parameters: &[Parameter<'_>]) -> Option<(Accepted, Tier)> {
         let is_bypassed = matches!(self.cause(), Cause::Bypassed);
         if let Some(found) = self.held().filter(|_| !is_bypassed) {
             return Some((found, Tier::Session));
@@ -90,7 +90,7 @@ impl Call {
         }
     }
 
-    fn held(&self) -> Option<Found> {
+    fn held(&self) -> Option<Accepted> {
         let (session, own) = (&self.around.session, &*self.key);
         let key = &|other: &dyn DynKey| other.same(own);
         let answer = session.answer(self.table.call_key(self.hash, key));

@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 
 use super::{
     Call, OwnVersion, Run, audit, plain, refresh,
-    validate::{self, Caller, Found, Verdict},
+    validate::{self, Accepted, Caller, Verdict},
 };
 use crate::{
     base::{
@@ -238,7 +238,7 @@ fn look_in_full(lookup: &Lookup<'_>, scope: &Scope<'_>, in_force: SessionFor<'_>
         && !*is_audited.insert(audit::picks(&caller, entry))
         && !refresh::is_wanted(&caller, entry)
     {
-        let found = Found {
+        let found = Accepted {
             entry: entry.clone(),
             oldest_read: *oldest_read,
         };
@@ -282,7 +282,7 @@ pub(crate) async fn fetch(mut call: Box<Call>, parameters: &[Parameter<'_>]) -> 
 
 impl Call {
     /// Serves a valid result, unless an audit or a refresh needs this caller to run the body too.
-    pub(super) fn conclude(mut self: Box<Self>, found: Found, tier: Tier) -> Fetched {
+    pub(super) fn conclude(mut self: Box<Self>, found: Accepted, tier: Tier) -> Fetched {
         if self.takes_audit(&found) {
             return Fetched::Run(self.begin_audit(found, tier));
         }

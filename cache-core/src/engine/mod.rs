@@ -16,6 +16,8 @@ mod stored;
 mod validate;
 mod write;
 
+#[cfg(feature = "test-util")]
+pub use self::validate::check_invariants;
 pub(crate) use self::{
     batch::Batch,
     call::{Call, Codec, Compare, Digest},
@@ -25,7 +27,7 @@ pub(crate) use self::{
     invalidate::Tags,
     own_version::{OwnSlot, OwnTurn, ReadTime},
     plain::PlainRun,
-    validate::Found,
+    validate::{Accepted, ItemTerms, OwnWrite, Revalidated},
     write::Saving,
 };
 pub use self::{

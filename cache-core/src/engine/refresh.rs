@@ -5,7 +5,7 @@ use std::sync::Arc;
 use smallvec::smallvec;
 
 use super::{
-    Answer, Call, Found, Tags,
+    Accepted, Answer, Call, Tags,
     single_flight::JoinState,
     validate::{self, Caller},
     write::write_all,
@@ -19,10 +19,7 @@ use crate::{
         shared::Shared,
         threads,
     },
-    format::{
-        backend::Position,
-        tag::{self, Tag},
-    },
+    format::tag::{self, Tag},
     graph::{Dependencies, Dependency, Entry, EntryHeader, Reread},
     revision::{self, Revision},
     session::{
@@ -66,13 +63,13 @@ impl Call {
     /// Starts a refresh of `found` if one is due. Returns `true` if nothing can run it in the
     /// background, so that this caller has to.
     #[inline]
-    pub(super) fn must_refresh_itself(&mut self, found: &Found) -> bool {
+    pub(super) fn must_refresh_itself(&mut self, found: &Accepted) -> bool {
         self.intent == Intent::Call
             && is_wanted(&self.caller(&[]), &found.entry)
             && self.refresh(found)
     }
 
-    fn refresh(&mut self, found: &Found) -> bool {
+    fn refresh(&mut self, found: &Accepted) -> bool {
         let (Shared::Static(table), Some(rerun)) = (&self.table, self.terms.rerun.clone()) else {
             return false;
         };
@@ -215,7 +212,7 @@ impl Call {
 /// A new result that is to take the place of the old one, whose dependents go.
 pub(crate) struct Replacing {
     pub(super) call: Box<Call>,
-    pub(super) found: Found,
+    pub(super) found: Accepted,
 }
 
 impl Replacing {
@@ -259,13 +256,8 @@ impl Replacing {
             true => Vec::new(),
             false => write_all(first, writes).await.unwrap_or_default(),
         };
-        if table.log.position() == Some(Position::ABSENT) && !first.has_test_clock() {
-            // The first invalidation creates the log and waits until every process has noticed it.
-            // It would do both under a lock that hits need.
-            let log = table.log.clone();
-            let _ = wait.on(move || log.position_for_record()).await;
-            let trust = table.log.backend().and_then(|it| it.pace().trust);
-            wait.sleep(trust.unwrap_or_default() * 5 / 4).await;
+        if !first.has_test_clock() {
+            table.log.prepare_to_publish(wait).await;
         }
         // Another process may have replaced one meanwhile, under the very tags that are excused below.
         first.catch_up().await;

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{
     Call,
-    validate::{self, Found, Verdict},
+    validate::{self, Accepted, Verdict},
 };
 use crate::{
     base::{
@@ -56,7 +56,7 @@ impl Call {
     pub(crate) async fn find_in_memory_or_claim(
         &mut self,
         parameters: &[Parameter<'_>],
-    ) -> Option<Found> {
+    ) -> Option<Accepted> {
         if !self.shares_runs() {
             return None;
         }
@@ -85,7 +85,10 @@ impl Call {
     }
 
     /// A valid result in memory.
-    pub(crate) async fn find_in_memory(&mut self, parameters: &[Parameter<'_>]) -> Option<Found> {
+    pub(crate) async fn find_in_memory(
+        &mut self,
+        parameters: &[Parameter<'_>],
+    ) -> Option<Accepted> {
         let entry = self.new_candidate()?;
         self.consider(entry, parameters, None).await
     }
@@ -125,7 +128,7 @@ impl Call {
         entry: Entry,
         parameters: &[Parameter<'_>],
         asked_at: Option<Time>,
-    ) -> Option<Found> {
+    ) -> Option<Accepted> {
         let verdict = validate::entry(&self.caller(parameters), &entry, asked_at).await;
         let found = self.accept(entry.clone(), verdict);
         self.progress.rejected = found.is_none().then_some(entry);
@@ -134,7 +137,7 @@ impl Call {
 
     /// The same for an item that was valid under its named cache's lock. If it has no versions,
     /// being overwritten since doesn't make it absent, so only its age is left to judge.
-    pub(crate) async fn consider_written(&mut self, entry: Entry) -> Option<Found> {
+    pub(crate) async fn consider_written(&mut self, entry: Entry) -> Option<Accepted> {
         let is_own = |log| Arc::ptr_eq(log, &self.table.log);
         if entry
             .header
@@ -148,14 +151,14 @@ impl Call {
         self.accept(entry, verdict)
     }
 
-    pub(super) fn accept(&mut self, entry: Entry, verdict: Verdict) -> Option<Found> {
+    pub(super) fn accept(&mut self, entry: Entry, verdict: Verdict) -> Option<Accepted> {
         self.progress.reason = match verdict {
-            Verdict::Valid(oldest_read) => return Some(Found { entry, oldest_read }),
+            Verdict::Valid(oldest_read) => return Some(Accepted { entry, oldest_read }),
             Verdict::Aged(oldest_read) if self.terms.accepts_any_age => {
-                return Some(Found { entry, oldest_read });
+                return Some(Accepted { entry, oldest_read });
             }
             Verdict::Aged(oldest_read) => {
-                self.progress.old = Some(Found { entry, oldest_read });
+                self.progress.old = Some(Accepted { entry, oldest_read });
                 Cause::Expired.into()
             }
             Verdict::Invalid(reason) => reason,
@@ -165,7 +168,7 @@ impl Call {
     }
 
     /// The aged result, if `grace` or `stale_if_error` with this allowance lets it stand in.
-    pub(super) fn serve_stale(&self, allowance: Duration) -> Option<Found> {
+    pub(super) fn serve_stale(&self, allowance: Duration) -> Option<Accepted> {
         let (old, caller) = (self.progress.old.as_ref()?, self.caller(&[]));
         let header = &old.entry.header;
         validate::may_serve_stale(&caller, header, allowance).then(|| {
@@ -179,7 +182,7 @@ impl Call {
     }
 
     /// The same for a caller that would otherwise wait for another's run. A refresh wants that run.
-    pub(super) fn serve_in_grace(&self) -> Option<Found> {
+    pub(super) fn serve_in_grace(&self) -> Option<Accepted> {
         (!self.caller(&[]).renews).then(|| self.serve_stale(self.table.settings.grace))?
     }
 
@@ -215,7 +218,7 @@ impl Call {
         running: &Waiters,
         join: &mut JoinState,
         parameters: &[Parameter<'_>],
-    ) -> Option<Found> {
+    ) -> Option<Accepted> {
         if let Some(found) = self.serve_in_grace() {
             return Some(found);
         }
@@ -253,7 +256,7 @@ impl Call {
         entry: Entry,
         parameters: &[Parameter<'_>],
         asked_at: Time,
-    ) -> Option<Found> {
+    ) -> Option<Accepted> {
         let mut caller = self.caller(parameters);
         caller.has_followed_store = true;
         let verdict = validate::entry(&caller, &entry, Some(asked_at)).await;

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::{
     Call, Codec,
-    validate::{self, Found, Verdict},
+    validate::{self, Accepted, Verdict},
 };
 use crate::{
     Error,
@@ -171,7 +171,7 @@ impl Call {
     pub(super) async fn find_in_store_or_lease(
         &mut self,
         parameters: &[Parameter<'_>],
-    ) -> Option<Found> {
+    ) -> Option<Accepted> {
         // A refresh or a prime looks only to learn what it will displace.
         let found = self
             .find_in_store(parameters)
@@ -188,7 +188,7 @@ impl Call {
     }
 
     /// Takes the lease, or waits for the result of the process that has it.
-    async fn lease(&mut self, parameters: &[Parameter<'_>]) -> Result<Option<Found>, Error> {
+    async fn lease(&mut self, parameters: &[Parameter<'_>]) -> Result<Option<Accepted>, Error> {
         let (Some(place), Some(flight)) = (self.place_in_store().cloned(), self.progress.flight)
         else {
             return Ok(None);
@@ -252,7 +252,7 @@ impl Call {
     }
 
     /// A valid result from the store, which is put into memory. Otherwise it notes why there is none.
-    pub(super) async fn find_in_store(&mut self, parameters: &[Parameter<'_>]) -> Option<Found> {
+    pub(super) async fn find_in_store(&mut self, parameters: &[Parameter<'_>]) -> Option<Accepted> {
         let place = self.place_in_store()?;
         let loaded = match persist::load_at_once(&self.table, place) {
             Some(loaded) => loaded,
@@ -302,7 +302,7 @@ impl Call {
         loaded: Loaded,
         is_own_place: bool,
         parameters: &[Parameter<'_>],
-    ) -> Option<Found> {
+    ) -> Option<Accepted> {
         let Loaded {
             mut record,
             examined,
@@ -327,7 +327,7 @@ impl Call {
             }
         }
         match outcome {
-            Ok(Found { entry, oldest_read }) => {
+            Ok(Accepted { entry, oldest_read }) => {
                 let verdict =
                     validate::by_age(&self.caller(parameters), &entry.header, oldest_read, None);
                 return self.accept(entry, verdict);
@@ -345,7 +345,7 @@ impl Call {
         examined: &Examined,
         record: &mut Record,
         parameters: &[Parameter<'_>],
-    ) -> Result<Found, Reason> {
+    ) -> Result<Accepted, Reason> {
         let mut caller = self.caller(parameters);
         caller.may_call &= self.shares_runs();
         let (mut reads, view) = validate::record(&caller, examined, self.terms.ttl)
@@ -367,7 +367,7 @@ impl Call {
             .and_then(|it| (it.codec.decode)(&value, &*self.key, &mut header));
         record.value = value.bytes;
         let entry = entry.ok_or_else(|| Cause::CodeChanged.about("the value has another shape"))?;
-        let found = Found {
+        let found = Accepted {
             entry,
             oldest_read: reads.oldest_read,
         };

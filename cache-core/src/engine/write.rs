@@ -2,7 +2,7 @@
 
 use std::{pin::Pin, sync::Arc};
 
-use super::{Answer, Call, Found};
+use super::{Accepted, Answer, Call};
 use crate::{
     Error,
     base::{
@@ -17,7 +17,7 @@ use crate::{
 /// A result that is in memory, and whose waiters get it once it is in the store.
 pub(crate) struct Saving {
     pub(super) call: Box<Call>,
-    pub(super) found: Found,
+    pub(super) found: Accepted,
     pub(super) value: Encoded,
     pub(super) answer: Answer,
 }
@@ -81,7 +81,11 @@ pub(super) struct PendingWrite {
 }
 
 impl Call {
-    pub(super) fn pending_write(&mut self, found: &Found, value: Encoded) -> Option<PendingWrite> {
+    pub(super) fn pending_write(
+        &mut self,
+        found: &Accepted,
+        value: Encoded,
+    ) -> Option<PendingWrite> {
         let (entry, began) = (found.entry.clone(), self.progress.began);
         // No run that began earlier may displace the record of a prime or a refresh.
         let own_moment = if self.replaces() { began } else { 0 };

@@ -1,7 +1,7 @@
 //! What the engine asks of a store: records, an invalidation log and leases.
 //!
 //! A store keeps bytes and judges nothing. The engine writes into each record the log's
-//! [`Position`] and the [`Mark`]s that the result rests on, and serves the record only while
+//! [`Position`] and the [`Mark`]s that the result depends on, and serves the record only while
 //! [`Backend::stamps`] shows that none of them was invalidated after that position. So a store may
 //! lose any record at any time, but must never forget an invalidation without saying so, by raising
 //! its floor or starting a new epoch.
@@ -80,8 +80,14 @@ pub trait Backend: Debug + Send + Sync + 'static {
     /// held. With no `since`, only the position is wanted and the marks are `None`.
     fn changes(&self, since: Option<Position>) -> Result<Changes, Error>;
 
+    /// Makes any wait that the next [`Backend::invalidate`] would have to make, as for other processes
+    /// to notice a new store. The engine calls it under no lock, so that the wait holds up no hit.
+    fn prepare_to_invalidate(&self) -> Result<(), Error> {
+        Ok(())
+    }
+
     /// Logs `marks`, all under one new sequence number, such that no crash or power loss can bring
-    /// back a record that rests on them. In the same atomic step it reports what `changes(since)`
+    /// back a record that depends on them. In the same atomic step it reports what `changes(since)`
     /// would have: the marks are those of others only, and the position is that of this entry.
     ///
     /// On return, every process that follows the [`Signal`] will see it at its next look.
@@ -140,7 +146,7 @@ pub struct Record {
     pub value: Vec<u8>,
     /// How `value` is encoded.
     pub encoding: Encoding,
-    /// What the value rests on. Opaque to the store, and empty for plain bytes.
+    /// What the value depends on. Opaque to the store, and empty for plain bytes.
     pub basis: Vec<u8>,
     /// When the latest version behind the value was read: see [`Backend::put`].
     pub moment: u64,
@@ -212,7 +218,8 @@ impl Tables<'_> {
     }
 }
 
-/// The hash of something that can be invalidated. A collision costs a miss and nothing else.
+/// A tag, under the name that stores' schemas have for it: the hash of something that can be
+/// invalidated. A collision costs a miss and nothing else.
 pub type Mark = u64;
 
 /// A point in a store's invalidation log.

@@ -5,9 +5,9 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 pub(crate) use super::backend::Mark as Tag;
 use super::key::Key;
 
-/// Every result rests on this.
+/// Every result depends on this.
 pub(crate) const EVERYTHING: Tag = 1;
-/// Every item of a named cache rests on this.
+/// Every item of a named cache depends on this.
 pub(crate) const ALL_SETS: Tag = 2;
 /// The parent of the paths that belong to no named cache.
 pub(crate) const GLOBAL: Tag = 3;
@@ -50,7 +50,7 @@ pub(crate) fn replaced(key: Tag) -> Tag {
     !key.rotate_left(17)
 }
 
-/// What a dependent of `path` rests on: the path and each one above it.
+/// What a dependent of `path` depends on: the path and each one above it.
 pub(crate) fn prefixes(parent: Tag, path: &Key) -> impl Iterator<Item = Tag> {
     path.prefixes()
         .map(move |prefix| of(Aspect::Path, parent, prefix))

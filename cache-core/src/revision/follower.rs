@@ -20,7 +20,7 @@ use crate::{
         registry::Registry,
         sync::{self, Mutex},
         threads,
-        wait::Wait,
+        wait::{Wait, complete},
     },
     format::{
         backend::{Backend, Changes, Pace, Position, SharedWord, Stamps, Tables, error},
@@ -61,6 +61,7 @@ pub(crate) struct LogFollower {
     is_in_use: AtomicBool,
     /// A result may have been computed before the log was first read, and so can't be trusted after.
     was_used_unread: AtomicBool,
+    is_prepared: AtomicBool,
 }
 
 #[derive(Default)]
@@ -93,12 +94,13 @@ impl LogFollower {
             next_warning: AtomicU64::new(0),
             is_in_use: AtomicBool::new(false),
             was_used_unread: AtomicBool::new(false),
+            is_prepared: AtomicBool::new(false),
         });
         FOLLOWERS.lock().add(Arc::downgrade(&follower));
         follower
     }
 
-    /// The follower whose log has this epoch, for a record that rests on more than its own store.
+    /// The follower whose log has this epoch, for a record that depends on more than its own store.
     pub(crate) fn with_epoch(epoch: u64) -> Option<Arc<Self>> {
         let followers = FOLLOWERS.lock().live();
         let is_it = |follower: &Arc<Self>| follower.position().is_some_and(|at| at.epoch == epoch);
@@ -188,8 +190,20 @@ impl LogFollower {
             .store(if owed.is_empty() { time } else { 0 }, Release);
     }
 
+    /// Makes the wait that a store's first invalidation may need, outside the lock that hits need.
+    pub(crate) async fn prepare_to_publish(self: &Arc<Self>, wait: Wait) {
+        if self.backend.is_some() && !self.is_prepared.load(Relaxed) {
+            let follower = self.clone();
+            // The invalidation itself reports a fault.
+            wait.on(move || _ = follower.backend().map(Backend::prepare_to_invalidate))
+                .await;
+            self.is_prepared.store(true, Relaxed);
+        }
+    }
+
     /// Invalidates `here` in this process, and `elsewhere` in the store.
     pub(crate) fn publish_as(self: &Arc<Self>, here: &[Tag], elsewhere: &[Tag]) -> Published {
+        complete(self.prepare_to_publish(Wait::Block));
         let mut log = self.log.lock();
         if self.backend.is_some() {
             if log.undelivered.len() > MAX_UNDELIVERED {
@@ -308,6 +322,8 @@ impl LogFollower {
 
     /// The position to date a record with. It creates the log if need be.
     pub(crate) fn position_for_record(self: &Arc<Self>) -> Result<Position, Error> {
+        // A result that was invalidated during its run must not displace the record of a later one.
+        self.catch_up_now();
         let real = || self.position().filter(|&at| at != Position::ABSENT);
         if let (None, Some(backend)) = (real(), self.backend()) {
             backend.create()?;

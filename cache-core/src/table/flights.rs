@@ -164,7 +164,7 @@ impl Flights {
     }
 
     #[cfg(feature = "test-util")]
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 }

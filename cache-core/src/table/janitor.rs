@@ -31,7 +31,7 @@ pub(crate) fn register(holder: Weak<dyn Holder>) {
     JANITOR.start();
 }
 
-pub(super) fn holders() -> Vec<Arc<dyn Holder>> {
+pub(crate) fn holders() -> Vec<Arc<dyn Holder>> {
     HOLDERS.lock().live()
 }
 

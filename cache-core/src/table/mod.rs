@@ -385,21 +385,3 @@ impl Holder for Table {
         });
     }
 }
-
-/// Checks the invariants of every table's memory, and names the first that is broken. With
-/// `is_idle`, no cached call is running, so no flight or pinned entry may be left.
-#[cfg(feature = "test-util")]
-#[doc(hidden)]
-pub fn check_invariants(is_idle: bool) -> Result<(), String> {
-    janitor::holders().iter().try_for_each(|holder| {
-        let table = holder.table();
-        let flights = (!is_idle || table.memory.lock().flights().is_empty())
-            .then_some(())
-            .ok_or("a flight is left");
-        table
-            .memory
-            .check(is_idle)
-            .and(flights)
-            .map_err(|fault| format!("{}: {fault}", table.label()))
-    })
-}

@@ -56,6 +56,11 @@ impl Journal {
         self.signal.create()
     }
 
+    pub(super) fn establish(&self) -> Result<(), Error> {
+        self.create()?;
+        self.signal.establish()
+    }
+
     pub(super) fn changes(&self, since: Option<Position>) -> Result<Changes, Error> {
         let signal = self.signal.watch()?;
         let found = self.read(since, |database, log| {

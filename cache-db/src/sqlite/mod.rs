@@ -149,6 +149,10 @@ impl Backend for Sqlite {
         self.journal.changes(since)
     }
 
+    fn prepare_to_invalidate(&self) -> Result<(), Error> {
+        self.journal.establish()
+    }
+
     fn invalidate(&self, since: Option<Position>, marks: &[Mark]) -> Result<Changes, Error> {
         self.journal.invalidate(since, marks)
     }

@@ -6,6 +6,8 @@
 #[macro_use]
 mod site;
 mod child;
+#[path = "../../../tests/engine/events.rs"]
+mod events;
 mod program;
 mod relay;
 mod sample;

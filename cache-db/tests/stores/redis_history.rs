@@ -1,14 +1,10 @@
 //! Redis keeps the cache over a backup but not over a restart, and serves it without `INFO`.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering::SeqCst},
-};
-
-use tracing::{Event, Level, Metadata, Subscriber, span};
+use tracing::Level;
 
 use crate::{
     child::Child,
+    events::Events,
     sample::{assert_invalidation_outlasts, at, end, is_valid, put, value},
     servers::{RedisCluster, RedisServer, Server},
     site::{GENEROUS, open},
@@ -100,31 +96,6 @@ fn the_header_stays_as_the_first_release_reads_and_writes_it() {
     assert!(is_valid(store, made, 8) && !is_valid(store, made, 7));
 }
 
-/// Counts warnings.
-struct Warnings(AtomicUsize);
-
-impl Subscriber for Warnings {
-    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        *metadata.level() == Level::WARN
-    }
-
-    fn event(&self, _: &Event<'_>) {
-        self.0.fetch_add(1, SeqCst);
-    }
-
-    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
-        span::Id::from_u64(1)
-    }
-
-    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
-
-    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
-
-    fn enter(&self, _: &span::Id) {}
-
-    fn exit(&self, _: &span::Id) {}
-}
-
 #[test]
 #[ignore = "needs redis-server"]
 fn without_info_a_store_warns_once_and_works() {
@@ -136,16 +107,16 @@ fn without_info_a_store_warns_once_and_works() {
         node.command(&["ACL", "SETUSER", "default", "-info"]);
     }
     for server in [&lone as &dyn Server, &cluster] {
-        let (url, warnings) = (server.new_store("shop"), Arc::new(Warnings(0.into())));
+        let (url, warnings) = (server.new_store("shop"), Events::down_to(Level::WARN));
         let store = &*open(&url);
-        tracing::subscriber::with_default(Arc::clone(&warnings), || {
+        tracing::subscriber::with_default(warnings.clone(), || {
             for table in ["a", "b", "c", "d"] {
                 put(store, &at(table, "k"), table);
                 assert_eq!(value(store, &at(table, "k")).unwrap(), table);
                 assert_invalidation_outlasts(store, || {});
             }
         });
-        assert_eq!(warnings.0.load(SeqCst), 1);
+        assert_eq!(warnings.lines_with("").len(), 1);
         let start = || Child::at(&url, GENEROUS, Some(GENEROUS));
         start().expect("item a old", "old (ran item)");
         start().expect("item a new", "old");

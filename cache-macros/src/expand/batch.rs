@@ -53,7 +53,7 @@ pub(super) fn expand(model: &Model, Batch { element, slice }: &Batch) -> TokenSt
             let #found = {
                 #look
                 match #found {
-                    __vc::Found::Miss(mut #miss) => { #terms __vc::Found::Miss(#miss) }
+                    __vc::FirstLook::Miss(mut #miss) => { #terms __vc::FirstLook::Miss(#miss) }
                     #found => #found,
                 }
             };

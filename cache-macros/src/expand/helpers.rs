@@ -290,8 +290,8 @@ fn looking(model: &Model) -> Vec<TokenStream> {
                 let #found = #label: {
                     #look
                     match #found {
-                        __vc::Found::Miss(mut #miss) => { #terms ::core::option::Option::Some(#miss) }
-                        __vc::Found::Answer(_) => ::core::option::Option::None,
+                        __vc::FirstLook::Miss(mut #miss) => { #terms ::core::option::Option::Some(#miss) }
+                        __vc::FirstLook::Answer(_) => ::core::option::Option::None,
                     }
                 };
                 #finish

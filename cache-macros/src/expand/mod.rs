@@ -180,7 +180,7 @@ fn single(model: &Model) -> TokenStream {
     let (allow, imports, body) = (allow_lints(), imports(model), &model.body);
     let is_apart = can_look_in_closure(model);
     let answer = if is_apart {
-        quote!(return __vc::Found::Answer(#result))
+        quote!(return __vc::FirstLook::Answer(#result))
     } else {
         quote!(return #result)
     };
@@ -188,16 +188,16 @@ fn single(model: &Model) -> TokenStream {
     let mut look = quote! {
         #look
         let mut #miss = match #found {
-            __vc::Found::Answer(#result) => #answer,
-            __vc::Found::Miss(#miss) => #miss,
+            __vc::FirstLook::Answer(#result) => #answer,
+            __vc::FirstLook::Miss(#miss) => #miss,
         };
         #terms
     };
     if is_apart {
         look = quote! {
-            let #miss = match (|| { #look __vc::Found::Miss(#miss) })() {
-                __vc::Found::Answer(#result) => return #result,
-                __vc::Found::Miss(#miss) => #miss,
+            let #miss = match (|| { #look __vc::FirstLook::Miss(#miss) })() {
+                __vc::FirstLook::Answer(#result) => return #result,
+                __vc::FirstLook::Miss(#miss) => #miss,
             };
         };
     }

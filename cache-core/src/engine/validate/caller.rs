@@ -50,7 +50,7 @@ pub(crate) struct Caller<'a> {
 
 /// A result that is valid for a caller.
 #[derive(Clone)]
-pub(crate) struct Found {
+pub(crate) struct Accepted {
     pub(crate) entry: Entry,
     /// When the session read the earliest of its versions.
     pub(crate) oldest_read: Time,
@@ -153,7 +153,7 @@ impl<'a> Caller<'a> {
     pub(crate) fn serve(
         &self,
         key: Option<Matcher<'_>>,
-        mut found: Found,
+        mut found: Accepted,
         tier: Option<Tier>,
     ) -> Entry {
         let table = self.table;
@@ -169,7 +169,7 @@ impl<'a> Caller<'a> {
             )
             && self.has_own_slots(&entry.header)
         {
-            found = Found { entry, oldest_read };
+            found = Accepted { entry, oldest_read };
         }
         self.report(&found.entry.header, found.oldest_read);
         found.entry

@@ -9,16 +9,25 @@
 //!
 //! [`entry`] checks that for a result in memory, and [`record`] turns a stored one into an entry by
 //! the same rules. [`is_valid_shallow`] is the hit path: it says "valid" or "don't know".
+//! `item.rs` applies the second to the items of named caches, which can be written.
 //! [`held`] is the one exception: a session repeats its answers whatever has happened elsewhere.
 
+#[cfg(feature = "test-util")]
+mod agreement;
 mod caller;
 mod cutoff;
+mod item;
 mod record;
 mod versions;
 
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
-pub(crate) use self::caller::Found;
+#[cfg(feature = "test-util")]
+pub use self::agreement::check_invariants;
+pub(crate) use self::{
+    caller::Accepted,
+    item::{ItemTerms, OwnWrite, Revalidated},
+};
 pub(super) use self::{
     caller::Caller,
     cutoff::by_cutoff,
@@ -196,7 +205,7 @@ pub(super) fn held(
     key: Matcher<'_>,
     answer: Option<(Entry, Time)>,
     in_force: SessionFor<'_>,
-) -> Option<Found> {
+) -> Option<Accepted> {
     let private = || {
         let (SessionFor::ThisCall(session) | SessionFor::BodyOnly(session)) = in_force else {
             return None;
@@ -209,7 +218,7 @@ pub(super) fn held(
     let answer = answer.filter(|(entry, _)| caller.has_own_slots(&entry.header));
     answer
         .or_else(private)
-        .map(|(entry, oldest_read)| Found { entry, oldest_read })
+        .map(|(entry, oldest_read)| Accepted { entry, oldest_read })
 }
 
 /// What was invalidated: the result itself, or something below it.

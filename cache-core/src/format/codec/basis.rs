@@ -13,7 +13,7 @@ type Part<'a> = (u8, usize, u64, &'a [u8]);
 
 /// A position in the store's log, and marks whose invalidation after it makes the record useless.
 ///
-/// `None` if that can't be told. That includes all that rests on a named cache, whose items may
+/// `None` if that can't be told. That includes all that depends on a named cache, whose items may
 /// outlast an invalidation.
 pub fn fatal_marks(basis: &[u8]) -> Option<(Position, Vec<Mark>)> {
     let (format, _, logs, owners, parts): Start<'_> = postcard::from_bytes(basis).ok()?;

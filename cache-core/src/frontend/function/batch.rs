@@ -11,7 +11,7 @@ use std::{
 use hashbrown::HashTable;
 
 use super::{
-    find::Found,
+    find::FirstLook,
     key::Owned,
     miss::Later,
     returns::Shape,
@@ -164,14 +164,14 @@ impl<M: Map, S: Shape<Result = Option<M::Value>>, K: Owned> Batch<M, M::Id, M::V
 
     /// Adds an element, with what its first look gave.
     #[inline]
-    pub fn add(&mut self, id: M::Id, found: Found<S, K>) {
+    pub fn add(&mut self, id: M::Id, found: FirstLook<S, K>) {
         let call = match found {
-            Found::Answer(value) => {
+            FirstLook::Answer(value) => {
                 return value
                     .into_iter()
                     .for_each(|value| self.answers.put(id.clone(), value));
             }
-            Found::Miss(miss) => miss.stage.into_call(),
+            FirstLook::Miss(miss) => miss.stage.into_call(),
         };
         let Some(call) = call else { return };
         let (hash, number) = (call.hash(), self.missed.len());

@@ -31,7 +31,7 @@ pub struct Function<S, Q> {
 }
 
 /// The function's answer, or what is needed to get one.
-pub enum Found<S: Types, K> {
+pub enum FirstLook<S: Types, K> {
     /// The answer.
     Answer(S::Result),
     /// No answer yet.
@@ -158,7 +158,7 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
         unanswered: Unanswered<C>,
         versions: [&O; N],
         parameters: &[Parameter<'_>],
-    ) -> Found<S, Q::Owned> {
+    ) -> FirstLook<S, Q::Owned> {
         let hit = match self.intent {
             Intent::Call if N == 0 => hot_without_versions(self.instance, self.key),
             Intent::Call => hot(self.instance, self.key, &versions),
@@ -170,7 +170,7 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
             Wait::Block
         };
         let found = match hit {
-            Some(value) => Found::Answer(S::result(value)),
+            Some(value) => FirstLook::Answer(S::result(value)),
             None => self.find_further(wait, &versions.map(O::erased), parameters),
         };
         unanswered.0.finish();
@@ -183,7 +183,7 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
         wait: Wait,
         versions: &[&dyn OwnVersion],
         parameters: &[Parameter<'_>],
-    ) -> Found<S, Q::Owned> {
+    ) -> FirstLook<S, Q::Owned> {
         let table = &self.instance.table;
         let warm = scope::with(|scope| {
             let lookup = Lookup {
@@ -199,9 +199,9 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
             engine::fetch_warm(&lookup, scope)
         });
         match warm {
-            Warm::Hit(entry) => Found::Answer(S::result(entry.value::<S::Value>().clone())),
+            Warm::Hit(entry) => FirstLook::Answer(S::result(entry.value::<S::Value>().clone())),
             Warm::Cold(call) => {
-                Found::Miss(Miss::new(self.instance, call, hashing::size(&self.key)))
+                FirstLook::Miss(Miss::new(self.instance, call, hashing::size(&self.key)))
             }
         }
     }

@@ -35,7 +35,7 @@ pub use self::{
     attempt::{attempt, or_return},
     batch::{Batch, BatchResult, in_one_session, in_one_session_async},
     capabilities::Unable,
-    find::{Found, Function, Unanswered},
+    find::{FirstLook, Function, Unanswered},
     handle::Handle,
     helpers::{
         Invalidation, Outcome, clear, clear_async, stats, with_intent, with_intent_async,

@@ -5,7 +5,7 @@ use std::{marker::PhantomData, time::Duration};
 
 use super::{
     capabilities::{Ability, TypeOf},
-    find::{Found, Function, Unanswered, hot_without_versions},
+    find::{FirstLook, Function, Unanswered, hot_without_versions},
     key::{Borrowed, Owned},
     returns::{Shape, Types},
     run::{self, Next},
@@ -115,8 +115,8 @@ impl<S: Shape, Q: Borrowed> Function<S, Q> {
     #[inline(never)]
     fn start_in_full(self, terms: Terms) -> Started<S, Q::Owned> {
         let mut miss = match self.find_further(Wait::Block, &[], &[]) {
-            Found::Answer(result) => return Started::Answer(result),
-            Found::Miss(miss) => miss,
+            FirstLook::Answer(result) => return Started::Answer(result),
+            FirstLook::Miss(miss) => miss,
         };
         let (ttl, describe, compare) = terms;
         miss.stage.set_abilities(describe, compare);

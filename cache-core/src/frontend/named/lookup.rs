@@ -16,7 +16,7 @@ use crate::{
         clock::NEVER,
         wait::{Wait, complete},
     },
-    engine::{Call, Found, Run},
+    engine::{Accepted, Call, Run},
     format::{
         codec::{self, COMPACT},
         tag::Aspect,
@@ -86,7 +86,7 @@ impl Lookup {
         }
     }
 
-    async fn find(&mut self) -> Option<(Found, Tier)> {
+    async fn find(&mut self) -> Option<(Accepted, Tier)> {
         if self.call.cause() == Cause::OverLimit {
             return None;
         }
@@ -102,11 +102,11 @@ impl Lookup {
     }
 
     /// Revalidates the entry in memory, or brings the one in the store there.
-    async fn look_further(&mut self) -> Option<(Found, Tier)> {
+    async fn look_further(&mut self) -> Option<(Accepted, Tier)> {
         let (path, hash) = (self.path.clone(), self.call.hash());
         let further = locked(&self.set, self.call.wait(), move |set| {
             let pending = set.current(&path)?;
-            if !pending.reads.is_empty() {
+            if !pending.terms.reads.is_empty() {
                 return Ok(Further::WithVersions(pending));
             }
             let entry = pending.into_entry(hash);
@@ -120,7 +120,8 @@ impl Lookup {
         {
             Further::Entry(entry) => entry,
             Further::WithVersions(pending) => {
-                let (versions, oldest_read) = self.call.restore_versions(&pending.reads).await?;
+                let (versions, oldest_read) =
+                    self.call.restore_versions(&pending.terms.reads).await?;
                 let entry = pending.entry(hash, versions);
                 let admitted = entry.clone();
                 let _ = locked(&self.set, self.call.wait(), move |set| {
@@ -249,7 +250,7 @@ impl Computing {
             if entry.header.is_valid(&set.table.identity) {
                 set.early_terms.lock().remove(&path);
             }
-            call.serve(Found { entry, oldest_read }, None);
+            call.serve(Accepted { entry, oldest_read }, None);
         }
     }
 }
@@ -267,7 +268,7 @@ pub(super) fn amend(set: &Arc<Set>, item: &Key, term: Term) -> Result<(), Error>
         lookup.call.mark_answered();
         found.map(|(found, _)| found).unwrap_or_else(|| {
             let _lock = set.lock();
-            Found {
+            Accepted {
                 entry: set.stand_in(on),
                 oldest_read: NEVER,
             }
@@ -278,7 +279,7 @@ pub(super) fn amend(set: &Arc<Set>, item: &Key, term: Term) -> Result<(), Error>
     let Some(run) = scope::with(|scope| scope.frame?.find(is_item)) else {
         return set.amend(item, term, on.as_ref().map(|on| &on.entry));
     };
-    if let Some(Found { entry, oldest_read }) = &on {
+    if let Some(Accepted { entry, oldest_read }) = &on {
         run.add_call(InnerCall {
             of: identity,
             header: &entry.header,

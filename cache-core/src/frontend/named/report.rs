@@ -33,7 +33,7 @@ impl Report {
         };
         let mut items = foldhash::HashSet::default();
         set.table.memory.sweep(|entry| {
-            items.extend(value_of(PendingItem::of_entry(entry)).map(|pending| pending.path));
+            items.extend(value_of(PendingItem::of_entry(entry)).map(|pending| pending.terms.path));
             None
         });
         let (in_memory, mut in_store) = (items.len() as u64, 0);
@@ -41,7 +41,7 @@ impl Report {
             backend.scan(Tables::Named(&set.table.name), &mut |at, record| {
                 let pending = Key::from_bytes(at.key).and_then(|path| set.read(&path, record).ok());
                 if let Some(pending) = pending.and_then(value_of) {
-                    in_store += u64::from(items.insert(pending.path) || set.write_through);
+                    in_store += u64::from(items.insert(pending.terms.path) || set.write_through);
                 }
             })
         });

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 use super::{
     item::{Item, birth},
-    pending::{Own, PendingItem, revalidate},
+    pending::PendingItem,
     unspilled::Unspilled,
 };
 use crate::{
@@ -22,7 +22,7 @@ use crate::{
         sync::{Mutex, MutexGuard},
         wait::{Wait, complete},
     },
-    engine::Tags,
+    engine::{ItemTerms, OwnWrite, Tags},
     format::{
         backend::{Record, Tables},
         codec::Encoded,
@@ -152,7 +152,7 @@ impl Set {
     fn revalidate(
         &self,
         pending: PendingItem,
-        own: Option<Own<'_>>,
+        own: Option<OwnWrite<'_>>,
         nearby: &[Entry],
     ) -> Result<PendingItem, Reason> {
         let identity = &self.table.identity;
@@ -163,11 +163,12 @@ impl Set {
                     .find(|entry| entry.payload.key().same(path))
                     .map(PendingItem::of_entry)
             };
-            let is_latest = |pending: &PendingItem| pending.is_latest(identity);
+            let is_latest = |pending: &PendingItem| pending.terms.is_latest(identity);
             let known = self.in_memory(path).ok().filter(is_latest).or_else(near);
-            known.or_else(|| self.in_store(path).ok()).filter(is_latest)
+            let latest = known.or_else(|| self.in_store(path).ok()).filter(is_latest);
+            latest.map(|it| it.terms)
         };
-        revalidate(identity, pending, own, &fetch)
+        pending.revalidate(identity, own, &fetch)
     }
 
     /// Puts an item into memory and, with `write_through`, into the store. What has to make room
@@ -214,16 +215,16 @@ impl Set {
         let Ok(pending) = self.revalidated(PendingItem::of_entry(entry), nearby) else {
             return Ok(());
         };
-        // VersionList that were only ever bytes can't be written again.
-        if !pending.reads.is_empty() {
+        // Versions that were only ever bytes can't be written again.
+        if !pending.terms.reads.is_empty() {
             return Ok(());
         }
-        let (place, now) = (place(&pending.path), clock::now());
+        let (place, now) = (place(&pending.terms.path), clock::now());
         let value = item.value.as_deref().cloned().unwrap_or_default();
-        let header = pending.header(entry.header.hash, None);
+        let header = pending.terms.header(entry.header.hash, None);
         // A mere stand-in was announced to nobody, so it must not displace another process's value.
         let (moment, replaces) = match pending.is_bare() {
-            true => (0, self.dead_record(&pending.path).unwrap_or(0)),
+            true => (0, self.dead_record(&pending.terms.path).unwrap_or(0)),
             false => (now, now),
         };
         let write = Write {
@@ -255,11 +256,16 @@ impl Set {
             .has_stand_ins
             .load(Relaxed)
             .then(|| self.current(path).ok())??;
-        (pending.value.is_none() && pending.reads.is_empty()).then_some(pending)
+        (pending.value.is_none() && pending.terms.reads.is_empty()).then_some(pending)
     }
 
     fn empty(&self, path: &Key, state: fn(u64) -> ItemState, revision: Revision) -> PendingItem {
-        PendingItem::empty(&self.table.identity, path, state(birth()), revision)
+        PendingItem::without_value(ItemTerms::none(
+            &self.table.identity,
+            path,
+            state(birth()),
+            revision,
+        ))
     }
 
     /// The item as it stands, or else a new stand-in for it.
@@ -268,7 +274,7 @@ impl Set {
         let current = self
             .current(path)
             .ok()
-            .filter(|pending| pending.reads.is_empty());
+            .filter(|pending| pending.terms.reads.is_empty());
         current.unwrap_or_else(|| self.empty(path, ItemState::Awaited, since))
     }
 
@@ -280,14 +286,14 @@ impl Set {
         aspects: &[Aspect],
     ) -> (Option<Entry>, Result<(), Error>) {
         pending.is_stored = false;
-        let Published { stamped, result } = self.announce(aspects, &pending.path);
+        let Published { stamped, result } = self.announce(aspects, &pending.terms.path);
         // This fails if what it now depends on is gone already, and then so is the item.
         let pending = self
-            .revalidate(pending, Some(Own { aspects, stamped }), &[])
+            .revalidate(pending, Some(OwnWrite { aspects, stamped }), &[])
             .ok();
         let entry = pending
-            .filter(|it| it.reads.is_empty())
-            .map(|it| it.entry(self.hash(&it.path), None));
+            .filter(|it| it.terms.reads.is_empty())
+            .map(|it| it.entry(self.hash(&it.terms.path), None));
         let admitted = entry
             .as_ref()
             .map_or(Ok(()), |entry| self.admit(entry, NEVER));
@@ -306,7 +312,7 @@ impl Set {
     /// Keeps a computed item if it still holds, and returns its entry. The caller has the lock.
     pub(super) fn keep(&self, computed: Entry, oldest_read: Time) -> Entry {
         let pending = PendingItem::of_entry(&computed);
-        let path = pending.path.clone();
+        let path = pending.terms.path.clone();
         if let Some(mut terms) = self.awaited(&path) {
             terms.depend_on(&computed.header);
             terms.value = pending.value;
@@ -318,7 +324,7 @@ impl Set {
         let Some(pending) = self
             .revalidated(pending, &[])
             .ok()
-            .filter(|it| it.reads.is_empty())
+            .filter(|it| it.terms.reads.is_empty())
         else {
             return computed;
         };
@@ -341,7 +347,7 @@ impl Set {
         let mut pending = self.current_or_empty(path);
         on.inspect(|on| pending.depend_on(&on.header));
         if let Term::Until(deadline) = term {
-            pending.deadline = pending.deadline.min(deadline);
+            pending.terms.deadline = pending.terms.deadline.min(deadline);
         }
         if pending.value.is_none() {
             let mut early_terms = self.early_terms.lock();
@@ -433,7 +439,7 @@ impl Holder for Set {
             let pending = is_in_memory
                 .then(|| self.revalidated(PendingItem::of_entry(entry), &[]).ok())
                 .flatten();
-            if let Some(pending) = pending.filter(|pending| pending.reads.is_empty()) {
+            if let Some(pending) = pending.filter(|pending| pending.terms.reads.is_empty()) {
                 let _ = self.admit(&pending.entry(entry.header.hash, None), NEVER);
             }
             Some(Cause::Invalidated)
