@@ -285,7 +285,7 @@ impl<F: Default> Memory<F> {
 
     #[inline]
     fn unlock(&self, writers: MutexGuard<'_, Writers<F>>) {
-        let is_due = writers.bin.is_due();
+        let is_due = writers.bin.is_due(writers.index.len());
         drop(writers);
         if is_due {
             self.collect();

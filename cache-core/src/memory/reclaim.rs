@@ -30,12 +30,16 @@ use crate::{
 
 /// A bin is emptied when it has this many entries or bytes, or else about once per timer tick.
 const BATCH: usize = 256;
+/// Fencing other threads interrupts them, which is slow in a virtual machine. While it is needed, a
+/// bin may hold a quarter as many entries as its table does, up to this.
+const FENCED_BATCH: usize = 4096;
 const BATCH_BYTES: usize = 1 << 20;
 const IDLE: u64 = 0;
 
 static EPOCH: AtomicU64 = AtomicU64::new(1);
 static COLLECTOR_FENCES_ALL: AtomicBool = AtomicBool::new(false);
 static READERS_SKIP_FENCE: AtomicBool = AtomicBool::new(false);
+static HAS_FENCED_OTHERS: AtomicBool = AtomicBool::new(false);
 static READERS: Mutex<Vec<&'static Participant>> = Mutex::new(Vec::new());
 
 /// What has left one table's index.
@@ -168,9 +172,11 @@ impl Bin {
 
     /// Whether the caller that has just added to it should empty it.
     #[inline]
-    pub(super) fn is_due(&self) -> bool {
+    pub(super) fn is_due(&self, live_entries: usize) -> bool {
         let entries = self.fresh.entries.len();
-        entries >= BATCH
+        let may_wait =
+            || HAS_FENCED_OTHERS.load(Relaxed) && entries < FENCED_BATCH.min(live_entries / 4);
+        entries >= BATCH && !may_wait()
             || self.bytes >= BATCH_BYTES
             || entries % 16 == 1 && clock::coarse().abs_diff(self.emptied_at) > 1_000_000
     }
@@ -219,7 +225,9 @@ fn oldest_epoch() -> u64 {
         .iter()
         .all(|it| is_mine(it) || !it.taken.load(Acquire));
     fence(SeqCst);
-    if !is_alone && COLLECTOR_FENCES_ALL.load(SeqCst) && !membarrier(Command::Fence) {
+    let fences_others = !is_alone && COLLECTOR_FENCES_ALL.load(SeqCst);
+    HAS_FENCED_OTHERS.store(fences_others, Relaxed);
+    if fences_others && !membarrier(Command::Fence) {
         return 0;
     }
     let epochs = readers.iter().map(|reader| reader.epoch.load(Acquire));
