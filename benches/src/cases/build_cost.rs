@@ -76,9 +76,11 @@ impl Program {
             "--target-dir",
             "target",
         ]);
-        cargo
-            .env("CARGO_INCREMENTAL", if incremental { "1" } else { "0" })
-            .env("CARGO_PROFILE_RELEASE_STRIP", "true");
+        match incremental {
+            true => cargo.env_remove("CARGO_INCREMENTAL"),
+            false => cargo.env("CARGO_INCREMENTAL", "0"),
+        };
+        cargo.env("CARGO_PROFILE_RELEASE_STRIP", "true");
         time(|| {
             assert!(
                 cargo.status().is_ok_and(|status| status.success()),
@@ -128,7 +130,8 @@ fn run() -> Outcome {
                 program.build(FUNCTIONS, edits.next().unwrap_or(0), profile, incremental)
             })
         });
-        Row::new(title, Nanoseconds, race(5, contenders.collect())).at_most(1.2, "cached")
+        let target = if profile == "dev" { 1.2 } else { 1.0 };
+        Row::new(title, Nanoseconds, race(5, contenders.collect())).at_most(target, "cached")
     };
     let mut rows = vec![
         rebuild("Debug rebuild after an edit", "dev", true),
