@@ -2,7 +2,9 @@
 #![cfg(not(versioned_cache_shuttle))]
 
 use std::{
+    env,
     panic::catch_unwind,
+    process::{self, Command},
     sync::{
         Barrier, Mutex,
         atomic::{AtomicU64, Ordering::SeqCst},
@@ -148,5 +150,45 @@ fn a_context_that_outlives_its_run_leaves_later_runs_alone() {
     assert_eq!(
         (keeps(9000), keeps(9001), RUNS.load(SeqCst)),
         (9000, 9001, 500 * THREADS + 2)
+    );
+}
+
+#[test]
+fn a_body_may_end_the_process() {
+    #[versioned_cache]
+    fn sum(level: u64, exit_at: u64) -> u64 {
+        if level == exit_at {
+            process::exit(0);
+        } else if level == 3 {
+            depends_on("some runs have a frame");
+        }
+        level
+            .checked_sub(1)
+            .map_or(0, |below| sum(below, exit_at) + level)
+    }
+    struct Last;
+    impl Drop for Last {
+        fn drop(&mut self) {
+            println!("the last call gave {}", sum(2, 9));
+        }
+    }
+    thread_local!(static LAST: Last = const { Last });
+
+    if env::var_os("IS_CHILD").is_some() {
+        // A thread's locals end in reverse order, so this one outlasts the cache's.
+        LAST.with(|_| ());
+        sum(0, 9);
+        sum(5, 1);
+        unreachable!("the body has ended the process");
+    }
+    let mut child = Command::new(env::current_exe().unwrap());
+    child.args(["--exact", "a_body_may_end_the_process", "--nocapture"]);
+    let done = child.env("IS_CHILD", "1").output().unwrap();
+    assert!(done.status.success(), "{done:?}");
+    // Only some systems end a thread's locals on exit.
+    let has_called = String::from_utf8_lossy(&done.stdout).contains("the last call gave 3");
+    assert!(
+        has_called || !cfg!(all(target_os = "linux", target_env = "gnu")),
+        "{done:?}"
     );
 }

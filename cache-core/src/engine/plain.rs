@@ -122,7 +122,10 @@ impl PlainRun {
         let has_copy = copy.is_some();
         let fill =
             &mut |entry: Unfilled| entry.fill::<K, V>(copy.take().expect("it is filled once"));
-        (!(has_copy && keep(fill))).then(leave)
+        let run = (!(has_copy && keep(fill))).then(leave);
+        // If this panics after the return value is made, that is never dropped.
+        drop(copy);
+        run
     }
 }
 
@@ -271,7 +274,7 @@ fn keep(fill: &mut dyn FnMut(Unfilled) -> Entry) -> bool {
         let has_caller = is_first && !scope::is_empty();
         let has_waiters = flight.as_ref().is_some_and(|it| it.waiters().is_some());
         let shown = (has_caller || has_waiters).then(|| entry.clone());
-        memory.add(entry, is_pinned);
+        let _garbage = memory.add(entry, is_pinned);
 
         if deadline != NEVER {
             table.note_expiry(table.hard_expiry(deadline));
@@ -336,6 +339,18 @@ impl Stack {
         header
             .map(|it| it.deadline = it.deadline.min(time))
             .is_some()
+    }
+}
+
+/// A body that calls `process::exit` ends its thread's locals, but no run. Flights and scopes still
+/// point into those.
+impl Drop for Stack {
+    fn drop(&mut self) {
+        if !self.deferred.is_empty() {
+            scope::defer(None);
+        }
+        self.deferred.drain(..).for_each(mem::forget);
+        self.entered.drain(..).for_each(mem::forget);
     }
 }
 

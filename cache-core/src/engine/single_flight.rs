@@ -283,11 +283,11 @@ impl Call {
             }
             match waiter.step(event, Some(&body.heartbeat)).await {
                 Waited::Again => {}
-                Waited::GiveUp => self
-                    .table
-                    .end_flight(self.flight_hash(), &running.frame, || {
-                        FlightOutcome::Abandoned
-                    }),
+                Waited::GiveUp => {
+                    let (hash, abandoned) = (self.flight_hash(), || FlightOutcome::Abandoned);
+                    self.table.end_flight(hash, &running.frame, abandoned);
+                    return running.outcome.get().cloned().unwrap_or_else(abandoned);
+                }
                 Waited::Starving => return FlightOutcome::Uncached,
             }
         }

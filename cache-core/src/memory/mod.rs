@@ -1,5 +1,7 @@
 //! The memory tier of one function. Writers share a lock; readers take none.
 
+#[cfg(feature = "test-util")]
+mod check;
 mod departed;
 mod ghosts;
 mod index;
@@ -285,7 +287,7 @@ impl<F: Default> Memory<F> {
 
     #[inline]
     fn unlock(&self, writers: MutexGuard<'_, Writers<F>>) {
-        let is_due = writers.bin.is_due(writers.index.len());
+        let is_due = writers.is_bin_due();
         drop(writers);
         if is_due {
             self.collect();
@@ -310,70 +312,9 @@ impl<F: Default> Memory<F> {
             evictions: writers.evictions,
         }
     }
-
-    /// The first invariant that is broken, if any. With `is_idle`, no call is running.
-    #[cfg(feature = "test-util")]
-    pub(crate) fn check(&self, is_idle: bool) -> Result<(), &'static str> {
-        let (writers, pin) = (self.writers.lock(), pin());
-        let queues = &writers.policy.queues;
-        let in_queue = |queue| {
-            queues
-                .iter()
-                .filter(|&it| Queue::of(queues.header(it)) == Some(queue))
-                .count()
-        };
-        let is_indexed = |it: Node| {
-            self.index
-                .find(&pin, queues.header(it).hash, |header| {
-                    header == it.pointer()
-                })
-                .is_some()
-        };
-        let checks = [
-            (
-                Queue::ALL
-                    .iter()
-                    .all(|&it| in_queue(it) == queues.len_of(it)),
-                "a queue has the wrong length",
-            ),
-            (
-                queues
-                    .iter()
-                    .all(|it| queues.node_of(queues.header(it)) == Some(it)),
-                "a queue's links disagree",
-            ),
-            (
-                queues.iter().all(is_indexed),
-                "an entry is missing from the index",
-            ),
-            (
-                queues.iter().count() == writers.index.len(),
-                "the index has the wrong length",
-            ),
-            (
-                queues.iter().map(|it| queues.weight_of(it)).sum::<usize>() == queues.weight(),
-                "the weights don't add up",
-            ),
-            (
-                queues.len() <= self.bounds.entries,
-                "there are more entries than the capacity",
-            ),
-            (
-                queues.weight() <= self.bounds.bytes,
-                "there are more bytes than the budget",
-            ),
-            (
-                !is_idle || queues.len_of(Queue::Pinned) == 0,
-                "an entry is still pinned",
-            ),
-        ];
-        checks
-            .into_iter()
-            .try_for_each(|(holds, fault)| holds.then_some(()).ok_or(fault))
-    }
 }
 
-impl<F: Default> Locked<'_, F> {
+impl<'a, F: Default> Locked<'a, F> {
     #[inline]
     pub(crate) fn flights(&mut self) -> &mut F {
         &mut self.writers.flights
@@ -396,17 +337,32 @@ impl<F: Default> Locked<'_, F> {
         (!self.has_hash(hash)).then(cause)
     }
 
-    /// Puts in an entry of no weight, whose hash no other has.
+    /// Puts in an entry of no weight, whose hash no other has, and lets go of the lock.
     #[inline]
-    pub(crate) fn add(mut self, entry: Entry, is_pinned: bool) {
+    pub(crate) fn add(mut self, entry: Entry, is_pinned: bool) -> Leftovers<'a, F> {
         let how = Insertion {
             weight: 0,
             is_pinned,
             may_replace: &|_| false,
             evicted: None,
         };
-        let _refused = self.writers.add(self.memory, entry, false, how);
-        self.memory.unlock(self.writers);
+        Leftovers {
+            _refused: self.writers.add(self.memory, entry, false, how),
+            due: self.writers.is_bin_due().then_some(self.memory),
+        }
+    }
+}
+
+/// What an insertion has left to free. Dropping it runs the values' destructors, which may take long.
+pub(crate) struct Leftovers<'a, F: Default> {
+    _refused: Option<Entry>,
+    due: Option<&'a Memory<F>>,
+}
+
+impl<F: Default> Drop for Leftovers<'_, F> {
+    #[inline]
+    fn drop(&mut self) {
+        self.due.inspect(|memory| memory.collect());
     }
 }
 
@@ -469,6 +425,11 @@ impl<F> Writers<F> {
             self.remove(victim);
         }
         queue
+    }
+
+    #[inline]
+    fn is_bin_due(&self) -> bool {
+        self.bin.is_due(self.index.len())
     }
 
     #[inline]

@@ -195,9 +195,12 @@ impl LogFollower {
         if self.backend.is_some() && !self.is_prepared.load(Relaxed) {
             let follower = self.clone();
             // The invalidation itself reports a fault.
-            wait.on(move || _ = follower.backend().map(Backend::prepare_to_invalidate))
-                .await;
-            self.is_prepared.store(true, Relaxed);
+            let prepare = move || {
+                follower
+                    .backend()
+                    .is_some_and(|it| it.prepare_to_invalidate().is_ok())
+            };
+            self.is_prepared.store(wait.on(prepare).await, Relaxed);
         }
     }
 

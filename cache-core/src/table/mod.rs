@@ -303,7 +303,8 @@ impl Table {
     }
 
     /// `node`, with as much in common with earlier ones as can be: all of it if it is nothing but
-    /// versions, and else its list if that has only the function's `own` versions.
+    /// versions, and else its list if that has only the function's `own` versions. The result then
+    /// counts as read when the earlier one was. After a version has returned, that can cost a miss.
     pub(crate) fn share(&self, mut node: Dependencies, own: &[SessionRead]) -> Arc<Dependencies> {
         let (items, is_only_versions) = (node.version_items(), node.is_only_versions());
         let is_own = |it: &ListItem| {
