@@ -90,7 +90,7 @@ pub(crate) fn fetch_held(
     key: Matcher<'_>,
     scope: &Scope<'_>,
 ) -> Option<Entry> {
-    (scope.session?.has_answers() && scope.mode.is_none() && scope.helper.is_none())
+    (scope.session?.may_have_answer(hash) && scope.mode.is_none() && scope.helper.is_none())
         .then_some(())?;
     let SessionFor::ThisCall(session) = scope.session_for_call(false) else {
         return None;

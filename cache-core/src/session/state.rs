@@ -6,7 +6,7 @@ use std::{
     ops::Deref,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::*},
+        atomic::{self, Ordering::*},
     },
 };
 
@@ -48,8 +48,8 @@ pub(crate) struct SessionState {
     pub(crate) kind: SessionKind,
     /// The count of resets. What began before one is not held after it.
     generation: AtomicU64,
-    /// It has held an answer, so a look for one is worth the lock.
-    has_answers: AtomicBool,
+    /// A bit for the hash of each answer that it has held. It spares most first calls the lock.
+    answered: atomic::AtomicU64,
     pub(super) held: Mutex<Held>,
 }
 
@@ -103,7 +103,7 @@ impl SessionRef {
             Arc::new(SessionState {
                 kind,
                 generation: AtomicU64::new(0),
-                has_answers: AtomicBool::new(false),
+                answered: 0.into(),
                 held: Mutex::default(),
             })
         });
@@ -147,7 +147,7 @@ impl SessionState {
         if is_reusable {
             held.answers.clear();
             held.own = None;
-            *self.has_answers.get_mut() = false;
+            *self.answered.get_mut() = 0;
         }
         is_reusable
     }
@@ -158,8 +158,8 @@ impl SessionState {
     }
 
     #[inline]
-    pub(crate) fn has_answers(&self) -> bool {
-        self.has_answers.load(Relaxed)
+    pub(crate) fn may_have_answer(&self, hash: u64) -> bool {
+        self.answered.load(Relaxed) & bit_of(hash) != 0
     }
 
     pub(crate) fn reset(&self) {
@@ -199,7 +199,8 @@ impl SessionState {
         let earlier = held.answer(call, &mut outdated);
         let is_current = generation == self.generation() && oldest_read >= held.reset_at;
         if earlier.is_none() && is_current && held.answers.len() < MAX_ANSWERS {
-            self.has_answers.store(true, Relaxed);
+            let answered = self.answered.load(Relaxed) | bit_of(call.hash);
+            self.answered.store(answered, Relaxed);
             let answer = Answer {
                 entry: entry.clone(),
                 oldest_read,
@@ -236,6 +237,11 @@ impl SessionState {
         }
         drop(held);
     }
+}
+
+#[inline]
+fn bit_of(hash: u64) -> u64 {
+    1 << (hash >> 32 & 63)
 }
 
 impl Answer {
