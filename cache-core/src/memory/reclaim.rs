@@ -31,7 +31,7 @@ use crate::{
 /// A bin is emptied when it has this many entries or bytes, or else about once per timer tick.
 const BATCH: usize = 256;
 /// Fencing other threads interrupts them, which is slow in a virtual machine. While it is needed, a
-/// bin may hold a quarter as many entries as its table does, up to this.
+/// bin may hold a quarter as many entries as its table does, up to this, until the janitor comes.
 const FENCED_BATCH: usize = 4096;
 const BATCH_BYTES: usize = 1 << 20;
 const IDLE: u64 = 0;
@@ -174,11 +174,13 @@ impl Bin {
     #[inline]
     pub(super) fn is_due(&self, live_entries: usize) -> bool {
         let entries = self.fresh.entries.len();
+        let is_time = || {
+            entries >= BATCH
+                || entries % 16 == 1 && clock::coarse().abs_diff(self.emptied_at) > 1_000_000
+        };
         let may_wait =
-            || HAS_FENCED_OTHERS.load(Relaxed) && entries < FENCED_BATCH.min(live_entries / 4);
-        entries >= BATCH && !may_wait()
-            || self.bytes >= BATCH_BYTES
-            || entries % 16 == 1 && clock::coarse().abs_diff(self.emptied_at) > 1_000_000
+            entries < FENCED_BATCH.min(live_entries / 4) && HAS_FENCED_OTHERS.load(Relaxed);
+        self.bytes >= BATCH_BYTES || !may_wait && is_time()
     }
 
     pub(super) fn take(&mut self) -> Vec<Garbage> {
