@@ -307,3 +307,27 @@ fn a_task_within_a_body_takes_no_version_from_it() {
         BODY.miss(host(1), (0, 1));
     }));
 }
+
+#[test]
+fn a_waiter_is_woken_before_an_evicted_value_is_dropped() {
+    #[derive(Clone)]
+    struct Needy(u64);
+    impl Drop for Needy {
+        fn drop(&mut self) {
+            if self.0 == 0 && BEGUN.get() > 0 {
+                GO.wait_for(2);
+            }
+        }
+    }
+    #[versioned_cache(capacity = 1)]
+    fn slow(key: u64) -> Needy {
+        if key > 0 && BEGUN.raise() == 1 {
+            let_other_wait();
+        }
+        BODY.run(Needy(key))
+    }
+    Machine::new().run(step!({
+        BODY.miss(slow(0).0, 0);
+        BODY.miss(beside(|| slow(7).0, || (slow(7).0, GO.raise()).0), [7, 7]);
+    }));
+}

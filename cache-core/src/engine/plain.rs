@@ -52,14 +52,14 @@ struct Stack {
 struct Deferred {
     table: &'static Table,
     entry: Unfilled,
-    place: Place,
+    nesting: Nesting,
     cause: Cause,
     began: Time,
     timed_runs: Option<u8>,
 }
 
 #[derive(Clone, Copy)]
-struct Place {
+struct Nesting {
     task: Option<host::TaskId>,
     caller: CalledFrom,
 }
@@ -104,10 +104,10 @@ impl PlainRun {
         key: impl FnOnce() -> K,
     ) -> Option<Self> {
         let ttl = *table.plain_ttl.get()?;
-        let place = Place::of_call(table, hash)?;
+        let nesting = Nesting::of_call(table, hash)?;
         let header = EntryHeader::new(hash, revision::now(), NEVER, None);
         let entry = Unfilled::new::<K, V>(header, key());
-        claim(table, ttl, place, entry).then(|| Self(PhantomData))
+        claim(table, ttl, nesting, entry).then(|| Self(PhantomData))
     }
 
     /// Ends the run and keeps a copy of `value`. If the body did more than compute, or gave no
@@ -148,7 +148,7 @@ pub(super) fn add_own_result(table: &Table, header: &EntryHeader) -> bool {
         && (header.deadline == NEVER || expire_at(header.deadline))
 }
 
-impl Place {
+impl Nesting {
     fn is_first(self) -> bool {
         self.caller != CalledFrom::Deferred
     }
@@ -163,7 +163,7 @@ impl Place {
         (!table.has_store || table.log.is_current()).then_some(())?;
         // A waiter for the caller's run must see if this key is invalidated, which takes a frame.
         let (may_be_inner, task) = (!table.identity.is_keyed, host::current_task());
-        let last = STACK.try_with(|stack| stack.borrow().deferred.last().map(|it| it.place));
+        let last = STACK.try_with(|stack| stack.borrow().deferred.last().map(|it| it.nesting));
         if let Some(last) = last.ok()?
             && scope::is_deferred_by(table)
             && may_be_inner
@@ -194,14 +194,14 @@ impl Place {
 }
 
 #[inline(never)]
-fn claim(table: &'static Table, ttl: Option<Duration>, place: Place, entry: Unfilled) -> bool {
+fn claim(table: &'static Table, ttl: Option<Duration>, nesting: Nesting, entry: Unfilled) -> bool {
     // The key's `Clone` may have made cached calls, and so entered the scope.
-    if !(place.is_first() || scope::is_deferred_by(table)) {
+    if !(nesting.is_first() || scope::is_deferred_by(table)) {
         return false;
     }
     let mut memory = table.memory.lock();
     let cause = memory.absence(entry.header().hash);
-    // SAFETY: the entry goes onto the stack, and `keep` and `enter` take its flight out first.
+    // SAFETY: the entry goes onto the stack, and `keep` and `into_run` take its flight out first.
     let cause = cause.filter(|_| unsafe { memory.flights().start_plain(&entry) });
     drop(memory);
     let Some(cause) = cause else { return false };
@@ -217,7 +217,7 @@ fn claim(table: &'static Table, ttl: Option<Duration>, place: Place, entry: Unfi
         stack.deferred.push(Deferred {
             table,
             entry,
-            place,
+            nesting,
             cause,
             began,
             timed_runs,
@@ -261,8 +261,8 @@ fn keep(fill: &mut dyn FnMut(Unfilled) -> Entry) -> bool {
             return false;
         };
         let flight = memory.flights().take_plain(&run.entry);
-        let (entry, is_first) = (fill(run.entry), run.place.is_first());
-        let is_pinned = run.place.is_recursive() && table.settings.pins_recursion();
+        let (entry, is_first) = (fill(run.entry), run.nesting.is_first());
+        let is_pinned = run.nesting.is_recursive() && table.settings.pins_recursion();
         if is_first {
             stack.deferred.shrink_to(MAX_SPARE);
             scope::defer(None);
@@ -283,7 +283,7 @@ fn keep(fill: &mut dyn FnMut(Unfilled) -> Entry) -> bool {
             let time = clock::now().saturating_sub(run.began);
             table
                 .counters
-                .note_run_time(time, runs, run.place.is_recursive());
+                .note_run_time(time, runs, run.nesting.is_recursive());
         }
         if let Some(entry) = shown {
             if has_caller {
@@ -329,7 +329,7 @@ impl Stack {
     #[inline]
     fn ready(&self) -> Option<&Deferred> {
         let run = self.deferred.last();
-        run.filter(|run| !run.place.is_first() || self.pinned.is_empty())
+        run.filter(|run| !run.nesting.is_first() || self.pinned.is_empty())
     }
 
     /// Brings the deadline of the innermost run forward. Returns `false` if that is not deferred.
@@ -361,7 +361,7 @@ impl Defers for Table {
             (mem::take(&mut stack.deferred), mem::take(&mut stack.pinned))
         });
         for run in runs.drain(..) {
-            let task = run.place.task;
+            let task = run.nesting.task;
             let run = scope::with(|around| run.into_run(around));
             // SAFETY: the scope lasts until its `PlainRun` ends, which is in order. Nothing was
             // entered since the run began, or that would have come here first.
