@@ -53,7 +53,7 @@ fn a_spawned_task_counts_under_the_context() {
 
 #[test]
 fn nested_rayon_jobs_share_the_session_and_count() {
-    probes!(BODY: Runs, READS: Runs, DATA: Number);
+    probes!(BODY: Runs, LINES: Runs, READS: Runs, DATA: Number);
     fn revision() -> u8 {
         READS.run(0)
     }
@@ -70,7 +70,7 @@ fn nested_rayon_jobs_share_the_session_and_count() {
     }
     #[versioned_cache]
     fn line(row: u64) -> u64 {
-        BODY.run(sum(|column| cell(row, column)))
+        LINES.run(sum(|column| cell(row, column)))
     }
     #[versioned_cache]
     fn sheet() -> u64 {
@@ -80,12 +80,14 @@ fn nested_rayon_jobs_share_the_session_and_count() {
         .num_threads(4)
         .build()
         .unwrap();
-    BODY.ran(421, pool.install(|| Session::new().run(sheet)), 0);
-    assert_eq!(READS.take(), 1);
+    BODY.ran(401, pool.install(|| Session::new().run(sheet)), 0);
+    assert_eq!((LINES.take(), READS.take()), (20, 1));
     DATA.raise();
     for (total, (row, column)) in (1..).zip([(0, 0), (7, 13), (19, 19)]) {
         cell::invalidate(row, column).unwrap();
-        BODY.ran(3, pool.install(sheet), total);
+        BODY.ran(2, pool.install(sheet), total);
+        // A line also depends on any other that its worker took up while it waited.
+        assert!((1..10).contains(&LINES.take()));
     }
 }
 
