@@ -21,7 +21,7 @@ use crate::{
         shared::Shared,
         sync,
     },
-    graph::{Entry, EntryHeader, InnerCall, ReadSet, Unfilled},
+    graph::{Entry, EntryHeader, InnerCall, ReadSet, Unfilled, Validity},
     memory, revision,
     session::{
         SessionKind, SessionRef,
@@ -105,7 +105,7 @@ impl PlainRun {
     ) -> Option<Self> {
         let ttl = *table.plain_ttl.get()?;
         let nesting = Nesting::of_call(table, hash)?;
-        let header = EntryHeader::new(hash, revision::now(), NEVER, None);
+        let header = EntryHeader::new(hash, 0, NEVER, None);
         let entry = Unfilled::new::<K, V>(header, key());
         claim(table, ttl, nesting, entry).then(|| Self(PhantomData))
     }
@@ -194,12 +194,19 @@ impl Nesting {
 }
 
 #[inline(never)]
-fn claim(table: &'static Table, ttl: Option<Duration>, nesting: Nesting, entry: Unfilled) -> bool {
+fn claim(
+    table: &'static Table,
+    ttl: Option<Duration>,
+    nesting: Nesting,
+    mut entry: Unfilled,
+) -> bool {
     // The key's `Clone` may have made cached calls, and so entered the scope.
     if !(nesting.is_first() || scope::is_deferred_by(table)) {
         return false;
     }
     let mut memory = table.memory.lock();
+    // If the run were dated before its claim, one invalidation could cost two runs.
+    entry.header_mut().validity = Validity::new(revision::now());
     let cause = memory.absence(entry.header().hash);
     // SAFETY: the entry goes onto the stack, and `keep` and `into_run` take its flight out first.
     let cause = cause.filter(|_| unsafe { memory.flights().start_plain(&entry) });
