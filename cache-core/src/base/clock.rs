@@ -45,6 +45,12 @@ pub(crate) fn coarse() -> Time {
     now()
 }
 
+/// Whether the coarse clock alone shows that `time` has yet to come.
+#[inline]
+pub(crate) fn is_far(time: Time) -> bool {
+    coarse() < time.saturating_sub(COARSE_LAG)
+}
+
 #[cfg(target_os = "linux")]
 #[inline]
 fn read(clock: libc::clockid_t) -> u64 {

@@ -91,7 +91,13 @@ impl Call {
             .body_session
             .as_ref()
             .unwrap_or(&self.around.session);
-        Scope::of_body(session, frame, self.around.mode.as_ref(), entered_by)
+        Scope::of_body(
+            session,
+            frame,
+            self.around.mode.as_ref(),
+            entered_by,
+            host::current_task(),
+        )
     }
 
     /// Polls one of this call's futures, so that waiters can tell if nobody does.
@@ -157,10 +163,14 @@ impl Run {
         unsafe {
             let Call { frame, around, .. } = &*call.as_ptr();
             let session = around.body_session.as_ref().unwrap_or(&around.session);
-            let scope = Scope::of_body(session, frame, around.mode.as_ref(), EnteredBy::SyncBody);
-            (*(*call.as_ptr()).scope.0.get())
-                .write(scope.begun_in(task))
-                .enter_until();
+            let scope = Scope::of_body(
+                session,
+                frame,
+                around.mode.as_ref(),
+                EnteredBy::SyncBody,
+                task,
+            );
+            (*(*call.as_ptr()).scope.0.get()).write(scope).enter_until();
         }
         Entered(call)
     }

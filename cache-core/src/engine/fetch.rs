@@ -151,7 +151,7 @@ fn oldest_read(versions: &[&(impl OwnVersion + ?Sized)]) -> Time {
 }
 
 #[inline(always)]
-fn report(scope: &Scope<'_>, table: &Table, header: &EntryHeader, oldest_read: Time) {
+pub(super) fn report(scope: &Scope<'_>, table: &Table, header: &EntryHeader, oldest_read: Time) {
     let call = InnerCall {
         of: &table.identity,
         header,

@@ -11,17 +11,17 @@ use std::{any::Any, cell::RefCell, marker::PhantomData, mem, time::Duration};
 
 use smallvec::smallvec;
 
-use super::{Call, Entered, Run};
+use super::{Call, Entered, Run, fetch};
 use crate::{
     base::{
         cause::Cause,
-        clock::{self, COARSE_LAG, NEVER, Time},
+        clock::{self, NEVER, Time},
         dyn_key::DynKey,
         host,
         shared::Shared,
         sync,
     },
-    graph::{Entry, EntryHeader, InnerCall, ReadSet, Unfilled, Validity},
+    graph::{Entry, EntryHeader, ReadSet, Unfilled, Validity},
     memory, revision,
     session::{
         SessionKind, SessionRef,
@@ -259,7 +259,7 @@ fn keep(fill: &mut dyn FnMut(Unfilled) -> Entry) -> bool {
             return false;
         };
         let (hash, deadline) = (entry.header().hash, entry.header().deadline);
-        let is_far = deadline == NEVER || clock::coarse() < deadline.saturating_sub(COARSE_LAG);
+        let is_far = deadline == NEVER || clock::is_far(deadline);
         if !(is_far && entry.header().is_valid(&table.identity)) {
             return false;
         }
@@ -294,7 +294,12 @@ fn keep(fill: &mut dyn FnMut(Unfilled) -> Entry) -> bool {
         }
         if let Some(entry) = shown {
             if has_caller {
-                scope::with(|scope| report(table, &entry, is_pinned, scope));
+                scope::with(|scope| {
+                    fetch::report(scope, table, &entry.header, NEVER);
+                    if let Some(caller) = scope.frame.filter(|_| is_pinned) {
+                        table.keep_pinned(caller, smallvec![entry.clone()]);
+                    }
+                });
             }
             flight
                 .into_iter()
@@ -302,20 +307,6 @@ fn keep(fill: &mut dyn FnMut(Unfilled) -> Entry) -> bool {
         }
         true
     })
-}
-
-/// Gives a result to a calling function that has a frame.
-fn report(table: &Table, entry: &Entry, is_pinned: bool, scope: &Scope<'_>) {
-    let Some(caller) = scope.frame else { return };
-    caller.add_call(InnerCall {
-        of: &table.identity,
-        header: &entry.header,
-        oldest_read: NEVER,
-        parameters: &[],
-    });
-    if is_pinned {
-        table.keep_pinned(caller, smallvec![entry.clone()]);
-    }
 }
 
 /// Leaves the scope of the innermost run, which has to be entered first if it is deferred.

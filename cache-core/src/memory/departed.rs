@@ -26,10 +26,11 @@ impl Departed {
     }
 
     #[inline]
-    pub(super) fn cause(&self, hash: u64) -> Option<Cause> {
+    pub(super) fn cause(&self, hash: u64) -> Cause {
         let mut notes = slots(hash).into_iter().filter_map(|at| self.0.get(at));
-        let note = notes.find(|&note| note & !CAUSE == print(hash))?;
-        Cause::ALL.get((note & CAUSE) as usize).copied()
+        let note = notes.find(|&note| note & !CAUSE == print(hash));
+        let cause = note.and_then(|note| Cause::ALL.get((note & CAUSE) as usize));
+        cause.copied().unwrap_or(Cause::NeverComputed)
     }
 }
 

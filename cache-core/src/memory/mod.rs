@@ -168,7 +168,7 @@ impl<F: Default> Memory<F> {
             .has_hash(hash)
             .then(|| self.find(hash, &|other| key.same(other)))
             .flatten();
-        entry.ok_or_else(|| writers.departed.cause(hash).unwrap_or(Cause::NeverComputed))
+        entry.ok_or_else(|| writers.departed.cause(hash))
     }
 
     /// Notes why a key has no entry, for its next miss.
@@ -328,13 +328,7 @@ impl<'a, F: Default> Locked<'a, F> {
     /// Why no entry has this hash, or `None` if one does.
     #[inline]
     pub(crate) fn absence(&self, hash: u64) -> Option<Cause> {
-        let cause = || {
-            self.writers
-                .departed
-                .cause(hash)
-                .unwrap_or(Cause::NeverComputed)
-        };
-        (!self.has_hash(hash)).then(cause)
+        (!self.has_hash(hash)).then(|| self.writers.departed.cause(hash))
     }
 
     /// Puts in an entry of no weight, whose hash no other has, and lets go of the lock.

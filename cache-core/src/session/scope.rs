@@ -238,15 +238,16 @@ impl<'a> Scope<'a> {
         }
     }
 
-    /// The scope of a cached body.
+    /// The scope of a cached body that runs in `task`.
     #[inline]
     pub(crate) fn of_body(
         session: &'a SessionRef,
         frame: &'a Arc<Frame>,
         mode: Option<&'a Arc<Mode>>,
         entered_by: EnteredBy,
+        task: Option<host::TaskId>,
     ) -> Self {
-        let (session, frame, task) = (Some(session), Some(frame), host::current_task());
+        let (session, frame) = (Some(session), Some(frame));
         Self {
             session,
             frame,
@@ -272,11 +273,6 @@ impl<'a> Scope<'a> {
                         && self.task == host::current_task()
                 }
             }
-    }
-
-    /// The same scope for a body that began in `task`.
-    pub(crate) fn begun_in(self, task: Option<host::TaskId>) -> Self {
-        Self { task, ..self }
     }
 
     /// Makes this the thread's scope until [`Self::leave`].

@@ -265,7 +265,7 @@ impl Table {
         }
     }
 
-    /// The same for the result of a call. Within a recursion it is pinned until the outermost call returns.
+    /// [`Self::remember`] for the result of a call. In a recursion it is pinned until the outermost call returns.
     #[inline]
     pub(crate) fn remember_for(
         &self,

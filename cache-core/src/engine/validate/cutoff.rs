@@ -17,7 +17,7 @@ use super::{
     versions::{self, NoValue},
 };
 use crate::{
-    base::{cause::Cause, clock::NEVER, sync, wait::Wait},
+    base::{cause::Cause, clock::NEVER, host, sync, wait::Wait},
     graph::{Arguments, CutoffView, EntryHeader, ReadSet, Reread, Route, Slot, VersionRead},
     session::{
         Frame,
@@ -218,7 +218,13 @@ fn within<T>(
         Wait::Block => EnteredBy::SyncBody,
         Wait::Yield => EnteredBy::AsyncBody,
     };
-    let scope = Scope::of_body(caller.session, frame, caller.mode, entered_by);
+    let scope = Scope::of_body(
+        caller.session,
+        frame,
+        caller.mode,
+        entered_by,
+        host::current_task(),
+    );
     let before = NESTED.with(|it| it.replace(nested));
     let outcome = catch_unwind(AssertUnwindSafe(|| scope.enter(work)));
     NESTED.with(|it| it.set(before));

@@ -182,7 +182,7 @@ pub(super) fn by_age(
 /// Whether `time` has come, by the time `at` or else by the caller's clock.
 #[inline]
 pub(super) fn is_past(caller: &Caller<'_>, time: Time, at: Option<Time>) -> bool {
-    let is_far = || caller.clock().is_none() && clock::coarse() < time.saturating_sub(COARSE_LAG);
+    let is_far = || caller.clock().is_none() && clock::is_far(time);
     time != NEVER && at.map_or_else(|| !is_far() && time <= caller.now(), |at| time <= at)
 }
 
