@@ -126,7 +126,12 @@ impl Db {
     }
 
     pub(crate) async fn run(&self, sql: &str) {
-        let query = raw_sql(AssertSqlSafe(sql));
+        // SQLite checks an `ALTER TABLE` against the schema that this connection last read.
+        let read_schema = match self.pool {
+            Pool::Postgres(..) => "",
+            Pool::Sqlite(..) => "SELECT count(*) FROM sqlite_master;",
+        };
+        let query = raw_sql(AssertSqlSafe(format!("{read_schema}{sql}")));
         let done = on_pool!(self, pool => query.execute(pool).await.map(drop));
         done.unwrap_or_else(|error| panic!("{error}: {sql}"));
     }
